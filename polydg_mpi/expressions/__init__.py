@@ -1,0 +1,1 @@
+"""Formulas as trees: parsing, evaluation, derivatives and analysis."""

@@ -1,0 +1,34 @@
+"""Files appear under their final name only when they are whole."""
+
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+from polydg_mpi.errors import InputError
+
+
+def cannot_write(path: Path, error: OSError) -> InputError:
+    return InputError(
+        f"{path}: cannot write: {error.strerror or error}. Free some space, mend the permissions, or write elsewhere"
+    )
+
+
+@contextmanager
+def atomic_path(path: Path) -> Iterator[Path]:
+    """A hidden name to write to, with the same suffix, which is moved to `path` if the block succeeds."""
+    partial = path.with_name(f".partial-{os.getpid()}-{path.name}")
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        yield partial
+        os.replace(partial, path)
+    except OSError as error:
+        raise cannot_write(path, error) from None
+    finally:
+        with suppress(OSError):
+            partial.unlink()
+
+
+def write_text(path: Path, text: str) -> None:
+    with atomic_path(path) as partial:
+        partial.write_text(text, encoding="utf-8")

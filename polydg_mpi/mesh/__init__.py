@@ -1,0 +1,1 @@
+"""Cells and tags, faces, generators, refinement, agglomeration and distribution."""

@@ -1,0 +1,94 @@
+"""The one mesh model, for 2D and 3D: simplices, the cell that each comes from, and the element of each cell."""
+
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from math import factorial
+from typing import Any
+
+import numpy as np
+
+from polydg_mpi.arrays import Floats, Ints, slices
+from polydg_mpi.mesh.faces import match_facets
+
+Tag = int | str
+"""A tag's number, a physical name, or "all"."""
+
+
+@dataclass(frozen=True, eq=False)
+class Mesh:
+    """A conforming simplicial mesh, grouped into cells and elements.
+
+    A *cell* is what the file lists (a tetrahedron, a hexahedron, a polygon), split here into *simplices*. An
+    *element* is a set of cells that carries one polynomial. A *facet* is a side of a simplex; facet k lies opposite
+    corner k.
+
+    Attributes:
+        points: (node, axis) coordinates, float64.
+        simplices: (simplex, corner) nodes, int32, ascending in each row. Both sides of a facet then see its corners
+            in one order, and orientation plays no part.
+        cell_of: (simplex,) the cell that each simplex is a part of, ascending.
+        materials: (cell,) material tags.
+        elements: (cell,) the element of each cell, numbered from 0 without gaps.
+        tagged_facets: (row, corner) nodes of tagged facets, ascending in each row. A facet has one row per tag.
+        facet_tags: (row,) their tags.
+        material_groups: further names and numbers for sets of material tags: physical names, overlapping groups.
+        boundary_names: physical names of facet tags.
+        cell_data: name → (cell, ...) arrays, such as fibre directions.
+        source: the file's name, for messages.
+    """
+
+    points: Floats
+    simplices: Ints
+    cell_of: Ints
+    materials: Ints
+    elements: Ints
+    tagged_facets: Ints
+    facet_tags: Ints
+    material_groups: dict[Tag, tuple[int, ...]] = field(default_factory=dict)
+    boundary_names: dict[str, int] = field(default_factory=dict)
+    cell_data: dict[str, Floats] = field(default_factory=dict)
+    source: str = "the mesh"
+
+    @property
+    def dimension(self) -> int:
+        return self.points.shape[1]
+
+    @property
+    def n_cells(self) -> int:
+        return len(self.materials)
+
+    @property
+    def n_elements(self) -> int:
+        return int(self.elements.max()) + 1
+
+    @cached_property
+    def volumes(self) -> Floats:
+        """(simplex,) volumes, or areas in 2D."""
+        return np.abs(signed_volumes(self.points, self.simplices))
+
+    @cached_property
+    def twins(self) -> Ints:
+        """(simplex, facet) the other side of each facet; see `match_facets`."""
+        return match_facets(self.simplices, len(self.points))
+
+    def with_labels(self, **changes: Any) -> "Mesh":
+        """A copy with other tags or elements, which keeps what is already known of the geometry."""
+        assert not {"points", "simplices"} & changes.keys()
+        copy = replace(self, **changes)
+        vars(copy).update({name: value for name, value in vars(self).items() if name in ("volumes", "twins")})
+        return copy
+
+
+def signed_volumes(points: Floats, simplices: Ints) -> Floats:
+    """det[x₁ − x₀, …, x_d − x₀] / d! for (node, axis) points and (simplex, corner) nodes: (simplex,)."""
+    dimension = points.shape[1]
+    columns = np.ascontiguousarray(points.T)
+    determinants = np.empty(len(simplices))
+    for part in slices(len(simplices), 8192):
+        corners = columns.take(simplices[part].T, axis=1)
+        x, y, *z = corners[:, 1:] - corners[:, :1]
+        if z:
+            determinants[part] = sum(z[0][k] * (x[k - 2] * y[k - 1] - x[k - 1] * y[k - 2]) for k in range(3))
+        else:
+            determinants[part] = x[0] * y[1] - x[1] * y[0]
+    return determinants / factorial(dimension)

@@ -1,0 +1,1 @@
+"""Interior-penalty, mass and load terms; norms and indicators."""

@@ -1,0 +1,1 @@
+"""The equations, time schemes, cell models and adaptivity."""

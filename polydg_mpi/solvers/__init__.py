@@ -1,0 +1,1 @@
+"""Block matrices, multigrid, and the PETSc and SciPy engines."""

@@ -1,0 +1,1 @@
+"""Quadrature, bases, the DG space and its functions."""
