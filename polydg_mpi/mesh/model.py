@@ -9,6 +9,7 @@ import numpy as np
 
 from polydg_mpi.arrays import Floats, Ints, slices
 from polydg_mpi.mesh.faces import match_facets
+from polydg_mpi.mesh.kinds import AnyBlock
 
 Tag = int | str
 """A tag's number, a physical name, or "all"."""
@@ -35,6 +36,7 @@ class Mesh:
         boundary_names: physical names of facet tags.
         cell_data: name → (cell, ...) arrays, such as fibre directions.
         source: the file's name, for messages.
+        blocks: the cells' own corners, for refining and writing them; None where all cells are simplices.
     """
 
     points: Floats
@@ -48,6 +50,7 @@ class Mesh:
     boundary_names: dict[str, int] = field(default_factory=dict)
     cell_data: dict[str, Floats] = field(default_factory=dict)
     source: str = "the mesh"
+    blocks: tuple[AnyBlock, ...] | None = None
 
     @property
     def dimension(self) -> int:
