@@ -5,6 +5,8 @@ class PolyDGError(Exception):
     """Base of the errors that are printed without a traceback."""
 
     exit_status = 2
+    on_all_ranks = False
+    """Whether every rank is known to raise it, so that they can leave together."""
 
 
 class InputError(PolyDGError):

@@ -1,0 +1,105 @@
+"""A scalar, vector or tensor that has a formula in each material."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, Protocol
+
+import numpy as np
+
+from polydg_mpi.arrays import Floats, Ints
+from polydg_mpi.errors import InputError
+from polydg_mpi.expressions.evaluate import evaluate_all
+from polydg_mpi.expressions.tree import AXES, ZERO, Expression, number
+
+
+class Samples(Protocol):
+    """Points in groups, one for each simplex."""
+
+    @property
+    def materials(self) -> Ints:
+        """(simplex,) tags."""
+
+    def variable(self, name: str) -> Floats:
+        """A coordinate, a component of the normal or of a cell array: (simplex, point), or (simplex, 1)."""
+
+
+@dataclass(frozen=True, eq=False)
+class Field:
+    """`formulas` maps each material tag to an object array of expressions; `origins` says where each was given."""
+
+    formulas: Mapping[int, np.ndarray]
+    origins: Mapping[int, str]
+
+    @cached_property
+    def shape(self) -> tuple[int, ...]:
+        return next(iter(self.formulas.values())).shape
+
+    @cached_property
+    def expressions(self) -> list[Expression]:
+        return list(dict.fromkeys(entry for formula in self.formulas.values() for entry in formula.flat))
+
+    @cached_property
+    def variables(self) -> frozenset[str]:
+        return frozenset().union(*(expression.variables for expression in self.expressions))
+
+    @cached_property
+    def same_everywhere(self) -> bool:
+        return len({tuple(formula.flat) for formula in self.formulas.values()}) == 1
+
+    @property
+    def is_zero(self) -> bool:
+        return self.expressions == [ZERO]
+
+    @property
+    def varies_in_time(self) -> bool:
+        return "t" in self.variables
+
+    @property
+    def varies_in_cells(self) -> bool:
+        return not self.variables.isdisjoint(AXES)
+
+    def map(self, function: Callable[..., Any], *others: "Field") -> "Field":
+        """Combine formulas material by material. Scalars are passed as expressions, the rest as object arrays."""
+        formulas = {tag: formula_array(function(*(f.formulas[tag][()] for f in (self, *others)))) for tag in self.formulas}
+        return Field(formulas, self.origins)
+
+    def __call__(self, samples: Samples, time: float = 0.0) -> Floats:
+        """Finite values: (component..., simplex, point), with one point where they do not vary within simplices."""
+        variables: dict[str, Any] = {name: samples.variable(name) for name in self.variables - {"t"}}
+        materials = samples.materials
+        width = max((value.shape[1] for value in variables.values()), default=1)
+        values = np.empty((int(np.prod(self.shape)), len(materials), width))
+        if len(materials) and (self.same_everywhere or materials.min() == materials.max()):
+            self._fill(values, slice(None), int(materials[0]), variables, time)
+        else:
+            for tag in np.unique(materials):
+                self._fill(values, np.flatnonzero(materials == tag), int(tag), variables, time)
+        if not np.isfinite(values.sum()):
+            remedy = "Look for a division by zero, an overflow, or a root or log of a negative number"
+            self.refuse(samples, ~np.isfinite(values).all(axis=0), time, "is not finite", remedy)
+        return values.reshape(*self.shape, len(materials), width)
+
+    def _fill(self, values: Floats, rows: Any, tag: int, variables: dict[str, Any], time: float) -> None:
+        chosen = {name: value[rows] for name, value in variables.items()} | {"t": time}
+        for target, value in zip(values, evaluate_all(list(self.formulas[tag].flat), chosen)):
+            target[rows] = value
+
+    def refuse(self, samples: Samples, wrong: Any, time: float, cause: str, remedy: str) -> None:
+        """Raise an error that names the first of the (simplex, point) samples that are `wrong`, if any is."""
+        if not wrong.any():
+            return
+        simplex, point = np.argwhere(wrong)[0]
+        tag = int(samples.materials[simplex])
+        place = [f"{axis} = {samples.variable(axis)[simplex, point]:.6g}" for axis in AXES if axis in self.variables]
+        place += [f"t = {time:.6g}"] * self.varies_in_time
+        where = f" at {', '.join(place)}" if place else ""
+        raise InputError(f"{self.origins[tag]} {cause}{where} in material {tag}. {remedy}")
+
+
+def formula_array(nested: Any) -> np.ndarray:
+    """An object array of expressions, from nested sequences of expressions and numbers."""
+    array = np.array(nested, dtype=object)
+    for index in np.ndindex(array.shape):
+        array[index] = number(array[index])
+    return array

@@ -1,0 +1,127 @@
+"""Python callables as expressions.
+
+A function that is written with NumPy operations is called once with symbols, which records its formula; it can then
+be differentiated, split in time and integrated across its jumps. Any other function stays an opaque call.
+"""
+
+import inspect
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import numpy as np
+from numpy.lib.mixins import NDArrayOperatorsMixin
+
+from polydg_mpi.arrays import Floats
+from polydg_mpi.errors import InputError
+from polydg_mpi.expressions.evaluate import evaluate_all
+from polydg_mpi.expressions.parse import FUNCTIONS, VARIABLES, binary, function
+from polydg_mpi.expressions.tree import AXES, Expression, apply, call, negation, number, variable
+
+_BINARY = {"add": "+", "subtract": "-", "multiply": "*", "divide": "/", "power": "**", "remainder": "%"}
+_BINARY |= {"less": "<", "less_equal": "<=", "greater": ">", "greater_equal": ">=", "equal": "==", "not_equal": "!="}
+_BINARY |= {"logical_and": "and", "bitwise_and": "and", "logical_or": "or", "bitwise_or": "or"}
+_UNARY: dict[str, Callable[[Expression], Expression]] = {
+    "negative": lambda a: -a,
+    "positive": lambda a: a,
+    "square": lambda a: a**2,
+    "absolute": lambda a: apply("abs", a),
+    "invert": negation,
+    "logical_not": negation,
+}
+
+
+def _expression(value: Any) -> Expression:
+    return value.expression if isinstance(value, _Symbol) else number(float(value))
+
+
+class _Symbol(NDArrayOperatorsMixin):
+    def __init__(self, expression: Expression) -> None:
+        self.expression = expression
+
+    def __bool__(self) -> bool:
+        raise TypeError("a symbol has no truth value")
+
+    def __array__(self, *arguments: Any, **options: Any) -> Floats:
+        raise TypeError("a symbol is no array")
+
+    def __array_ufunc__(self, ufunc: Any, method: str, *inputs: Any, **options: Any) -> Any:
+        name, arguments = ufunc.__name__, [_expression(value) for value in inputs]
+        if method != "__call__" or options.keys() - {"out"}:
+            return NotImplemented
+        if name in _BINARY:
+            return _Symbol(binary(_BINARY[name], *arguments))
+        if name in _UNARY:
+            return _Symbol(_UNARY[name](*arguments))
+        return _Symbol(function(name, arguments)) if name in FUNCTIONS else NotImplemented
+
+    def __array_function__(self, array_function: Any, types: Any, inputs: Any, options: Any) -> Any:
+        if array_function is np.where:
+            return _Symbol(apply("where", *map(_expression, inputs)))
+        if array_function is np.full_like:
+            return inputs[1]
+        return {np.zeros_like: 0.0, np.ones_like: 1.0}.get(array_function, NotImplemented)
+
+
+def _nested(value: Any, leaf: Callable[[Any], Any]) -> Any:
+    return tuple(_nested(item, leaf) for item in value) if isinstance(value, list | tuple) else leaf(value)
+
+
+def _argument_names(user_function: Callable[..., Any], dimension: int) -> list[str]:
+    """Parameters named x, y, z, t or tag get those; otherwise the order is x, y[, z][, t]."""
+    try:
+        parameters = list(inspect.signature(user_function).parameters.values())
+    except ValueError:
+        return list(AXES[:dimension])
+    if any(parameter.kind is parameter.VAR_POSITIONAL for parameter in parameters):
+        return list(AXES[:dimension])
+    positional = [p for p in parameters if p.kind in (p.POSITIONAL_ONLY, p.POSITIONAL_OR_KEYWORD)]
+    while positional and positional[-1].default is not inspect.Parameter.empty and positional[-1].name not in VARIABLES:
+        positional.pop()
+    names = [parameter.name for parameter in positional]
+    if set(names) <= set(VARIABLES):
+        return names
+    if len(names) in (dimension, dimension + 1):
+        return [*AXES[:dimension], "t"][: len(names)]
+    raise InputError(f"a function of ({', '.join(names)}) cannot be called. Name its parameters x, y, z, t or tag")
+
+
+def _values(user_function: Callable[..., Any], names: list[str], *arguments: Any) -> Floats:
+    """Call with flat arrays of one length, and a plain number for t: (component..., shape of the arguments...)."""
+    shape = np.broadcast_shapes(*map(np.shape, arguments))
+    flat = [
+        float(value) if name == "t" and np.ndim(value) == 0 else np.broadcast_to(value, shape).flatten()
+        for name, value in zip(names, arguments)
+    ]
+    size = int(np.prod(shape))
+
+    def spread(value: Any) -> Floats:
+        value = np.asarray(value, np.float64)
+        value = value if value.shape[-1:] == (size,) else value[..., None]
+        return np.broadcast_to(value, (*value.shape[:-1], size))
+
+    result = np.array(_nested(user_function(*flat), spread))
+    return result.reshape(result.shape[:-1] + shape)
+
+
+def from_callable(user_function: Callable[..., Any], samples: dict[str, Any], dimension: int) -> Any:
+    """An expression, or nested tuples of them. `samples` holds values of each variable that lie in the domain."""
+    names = _argument_names(user_function, dimension)
+    with np.errstate(all="ignore"):
+        expected = _values(user_function, names, *(samples[name] for name in names))
+    sample_shape = np.broadcast_shapes(*(np.shape(samples[name]) for name in names))
+    traced = np.empty(expected.shape[: expected.ndim - len(sample_shape)], object)
+    try:
+        traced[...] = _nested(user_function(*(_Symbol(variable(name)) for name in names)), _expression)
+        found = [np.broadcast_to(value, sample_shape) for value in evaluate_all(list(traced.flat), samples)]
+        if np.allclose(np.reshape(found, expected.shape), expected, rtol=1e-9, atol=0, equal_nan=True):
+            return traced.tolist()
+    except Exception:  # whatever the function does with a symbol, it has just worked with arrays
+        pass
+
+    def component(index: tuple[int, ...], *arguments: Any) -> Floats:
+        return _values(user_function, names, *arguments)[index]
+
+    for index in np.ndindex(traced.shape):
+        traced[index] = call(partial(component, index), [variable(name) for name in names])
+    return traced.tolist()

@@ -1,0 +1,155 @@
+"""How a problem is to be solved."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from numbers import Integral, Real
+from pathlib import Path
+from typing import Any
+
+from polydg_mpi.errors import InputError
+
+MAX_DEGREE = 8
+METHODS = ("SIP", "IIP", "NIP")
+BASES = ("legendre", "dubiner", "lagrange")
+SOLVERS = ("auto", "direct", "iterative")
+INDICATORS = ("full", "residual", "jump")
+HEAT_SCHEMES = ("bdf1", "bdf2", "bdf3", "cn", "theta")
+SCHEMES = (*HEAT_SCHEMES, "semi-implicit", "quasi-implicit", "godunov", "strang")
+
+
+def _choose(owner: object, name: str, choices: Sequence[str]) -> None:
+    """Accept one of the choices in any letter case."""
+    value = getattr(owner, name)
+    for choice in choices:
+        if str(value).lower() == choice.lower():
+            return object.__setattr__(owner, name, choice)
+    raise InputError(f"{name} is {value!r}. Use one of {', '.join(choices)}")
+
+
+def _check_positive(name: str, value: Any, kind: type = Real) -> None:
+    if value is not None and not (isinstance(value, kind) and 0 < value < math.inf):  # type: ignore[operator]
+        raise InputError(f"{name} is {value!r}. Use a positive {'whole ' * (kind is Integral)}number")
+
+
+def check_degree(degree: Any, origin: str = "degree") -> int:
+    if not (isinstance(degree, Integral) and 1 <= int(degree) <= MAX_DEGREE):
+        raise InputError(f"{origin} is {degree!r}. Use a whole number from 1 to {MAX_DEGREE}")
+    return int(degree)
+
+
+@dataclass(frozen=True)
+class Adapt:
+    """p-adaptivity up to `max_degree`.
+
+    Attributes:
+        every: steps between adaptations.
+        indicator: "full", "residual" or "jump".
+        threshold: "min" or "mean" of the two k-means centres, or a number.
+        tolerance: a steady problem stops once the estimate, √Σ τ_K², is below this.
+    """
+
+    max_degree: int
+    every: int = 5
+    indicator: str = "full"
+    threshold: str | float = "min"
+    tolerance: float | None = None
+
+    def __post_init__(self) -> None:
+        check_degree(self.max_degree, "the maximum degree")
+        _check_positive("every", self.every, Integral)
+        _choose(self, "indicator", INDICATORS)
+        _check_positive("tolerance", self.tolerance)
+        if isinstance(self.threshold, str):
+            _choose(self, "threshold", ("min", "mean"))
+        else:
+            _check_positive("threshold", self.threshold)
+
+
+@dataclass(frozen=True)
+class Time:
+    """Equal steps from `start` to `stop`. The step is shortened, with a notice, if it does not divide the interval."""
+
+    step: float
+    stop: float
+    start: float = 0.0
+    scheme: str = "cn"
+    theta: float = 0.5
+
+    def __post_init__(self) -> None:
+        _check_positive("the time step", self.step)
+        _choose(self, "scheme", SCHEMES)
+        if not -math.inf < self.start < self.stop < math.inf:
+            raise InputError(f"the stop time, {self.stop:g}, is not after the start time, {self.start:g}. Raise it")
+        if not 0 <= self.theta <= 1:
+            raise InputError(f"theta is {self.theta:g}. Use a number from 0 to 1")
+        if (self.stop - self.start) / self.step > 1e12:
+            raise InputError(f"a time step of {self.step:g} needs over 1e12 steps. Check its units")
+
+    @property
+    def steps(self) -> int:
+        return max(1, math.ceil((self.stop - self.start) / self.step * (1 - 1e-9)))
+
+    @property
+    def actual_step(self) -> float:
+        fitted = (self.stop - self.start) / self.steps
+        return self.step if math.isclose(fitted, self.step, rel_tol=2e-9) else fitted
+
+
+@dataclass(frozen=True, kw_only=True)
+class Settings:
+    """The discretisation and the solver; `solve` documents the fields."""
+
+    degree: Any = 1
+    npoly: int | None = None
+    method: str = "SIP"
+    penalty: float | None = None
+    basis: str = "legendre"
+    solver: str = "auto"
+    tolerance: float | None = None
+    time: Time | None = None
+    adapt: Adapt | None = None
+    petsc_options: Sequence[str] = ()
+
+    def __post_init__(self) -> None:
+        _choose(self, "method", METHODS)
+        _choose(self, "basis", BASES)
+        _choose(self, "solver", SOLVERS)
+        _check_positive("npoly", self.npoly, Integral)
+        _check_positive("penalty", self.penalty)
+        _check_positive("tolerance", self.tolerance)
+        if self.tolerance is not None and self.tolerance >= 1:
+            raise InputError(f"tolerance is {self.tolerance:g}. Use a relative residual below 1, such as 1e-10")
+
+
+@dataclass(frozen=True)
+class Output:
+    """What a run records.
+
+    Attributes:
+        folder: where results go; None writes nothing.
+        save_fields: whether VTK files are written.
+        every: steps between frames; about 50 frames in all by default.
+        fields: further fields: cell states, "apd", "gradient".
+        probes: name → point.
+        activation: the threshold of activation times.
+        checkpoint_interval: simulated time between checkpoints. A stop signal writes one in any case.
+        checkpoint_folder: where they go; `folder`/checkpoints by default.
+        restart: whether to continue from the newest sound checkpoint.
+        mesh_folder: where mesh_partition.vtk and mesh_agglomeration.vtk go, if wanted.
+    """
+
+    folder: str | Path | None = None
+    save_fields: bool = True
+    every: int | None = None
+    fields: Sequence[str | Any] = ()
+    probes: Mapping[str, Any] = field(default_factory=dict)
+    activation: float = 0.0
+    checkpoint_interval: float | None = None
+    checkpoint_folder: str | Path | None = None
+    restart: bool = False
+    mesh_folder: str | Path | None = None
+
+    def __post_init__(self) -> None:
+        _check_positive("the number of steps between frames", self.every, Integral)
+        _check_positive("the checkpoint interval", self.checkpoint_interval)
