@@ -1,0 +1,36 @@
+"""A user's parameter values, checked against a model's defaults."""
+
+import math
+from collections.abc import Collection, Mapping
+
+from polydg_mpi.errors import InputError
+
+
+def known_name(name: str, known: Collection[str], kind: str, model: str) -> str:
+    """The known name that `name` spells, in any letter case unless that leaves a choice."""
+    matches = [name] if name in known else [other for other in known if other.lower() == name.lower()]
+    if len(matches) > 1:
+        raise InputError(f"cell model {model}: '{name}' could be {' or '.join(matches)}. Write it in that letter case")
+    if not matches:
+        raise InputError(f"cell model {model} has no {kind} '{name}'. Its {kind}s are: {', '.join(known) or 'none'}")
+    return matches[0]
+
+
+def resolve_parameters(
+    model: str, defaults: Mapping[str, float], given: Mapping[str, float], positive: Collection[str] = ()
+) -> dict[str, float]:
+    """The defaults, in their order, with the given values in place. Those named in `positive` must be above 0."""
+    changed: dict[str, float] = {}
+    for spelling, value in given.items():
+        name = known_name(spelling, defaults, "parameter", model)
+        if name in changed:
+            raise InputError(f"cell model {model}: the parameter {name} is given twice. Keep one")
+        try:
+            changed[name] = float(value)
+        except (TypeError, ValueError):
+            changed[name] = math.nan
+        if not math.isfinite(changed[name]):
+            raise InputError(f"cell model {model}: {name} = {value!r} is not a finite number. Give one")
+        if name in positive and changed[name] <= 0:
+            raise InputError(f"cell model {model}: {name} = {value} has no meaning. Give a value above 0")
+    return {name: changed.get(name, float(default)) for name, default in defaults.items()}
