@@ -1,0 +1,264 @@
+"""Reads Gmsh's .msh, versions 2, 4.0 and 4.1, as text or binary."""
+
+import re
+from pathlib import Path
+
+import numpy as np
+
+from polydg_mpi.arrays import Floats, Ints
+from polydg_mpi.io.formats.cursor import Cursor
+from polydg_mpi.io.formats.listing import UNTAGGED, Listing, Shape, shape, whole_numbers
+from polydg_mpi.mesh.kinds import first_rows, join_blocks, row_ids
+
+# For each kind: Gmsh's type → number of nodes.
+_TYPES = {
+    "point": {15: 1},
+    "line": {1: 2, 8: 3, 26: 4, 27: 5, 28: 6},
+    "triangle": {2: 3, 9: 6, 20: 9, 21: 10, 22: 12, 23: 15, 24: 15, 25: 21},
+    "quad": {3: 4, 10: 9, 16: 8, 36: 16, 37: 25, 38: 36, 39: 12, 40: 16, 41: 20},
+    "tetra": {4: 4, 11: 10, 29: 20, 30: 35, 31: 56, 137: 16},
+    "hexahedron": {5: 8, 12: 27, 17: 20, 92: 64, 93: 125, 94: 216, 99: 32},
+    "prism": {6: 6, 13: 18, 18: 15, 90: 40, 91: 75},
+    "pyramid": {7: 5, 14: 14, 19: 13, 118: 30, 119: 55},
+}
+_SHAPES = {code: shape(name, size) for name, sizes in _TYPES.items() for code, size in sizes.items()}
+_BINARY = re.compile(rb"\$MeshFormat\s+[\d.]+[ \t]+1[ \t]", re.IGNORECASE)
+
+
+def read(path: Path, data: bytes) -> Listing:
+    binary = _BINARY.search(data[:65536]) is not None
+    cursor = Cursor(data, str(path), binary=True) if binary else Cursor.of_text(data, str(path))
+    return _Reader(cursor).read()
+
+
+class _Reader:
+    def __init__(self, cursor: Cursor) -> None:
+        self.cursor, self.listing = cursor, Listing(cursor.source)
+        self.version, self.size = 0.0, "u8"
+        self.physical: dict[tuple[int, int], list[int]] = {}
+        self.entities: list[Ints] = []
+
+    def read(self) -> Listing:
+        cursor = self.cursor
+        sections = {
+            "meshformat": self._format,
+            "physicalnames": self._names,
+            "entities": self._entities,
+            "partitionedentities": self._partitioned_entities,
+            "nodes": self._nodes,
+            "parametricnodes": self._parametric_nodes,
+            "elements": self._elements,
+            "elementdata": self._element_data,
+            "polydgnames": self._saved_names,
+        }
+        while not cursor.at_end:
+            line = cursor.line("a section")
+            if not line.startswith("$"):
+                raise cursor.unexpected("a section, such as $Nodes", line)
+            name = line[1:]
+            if name.lower() in sections:
+                sections[name.lower()]()
+                if (found := cursor.line(f"$End{name}")).lower() != f"$end{name.lower()}":
+                    raise cursor.unexpected(f"$End{name} after as many entries as the section counts", found)
+            elif end := re.compile(re.escape(f"$End{name}".encode()), re.IGNORECASE).search(cursor.data, cursor.at):
+                cursor.at = end.end()
+            else:
+                raise cursor.cut_short(f"the section {line[:40]}")
+        if self.entities:
+            self._settle_old_tags()
+        return self.listing
+
+    def _format(self) -> None:
+        cursor = self.cursor
+        line = cursor.line("the version")
+        found = re.fullmatch(r"(2(?:\.\d)?|4(?:\.[01])?)0*\s+[01]\s+([48])", line)
+        if not found:
+            raise cursor.unexpected("Gmsh's version 2.2, 4.0 or 4.1, as in '4.1 0 8'", line)
+        self.version, self.size = float(found[1]), f"u{found[2]}"
+        if cursor.binary and cursor.one("i4", "the byte order") != 1:
+            cursor.order = ">"
+
+    def _names(self) -> None:
+        cursor = self.cursor
+        for _ in range(cursor.count("the number of physical names")):
+            dimension, tag = cursor.count("a dimension"), cursor.integer(cursor.word("a tag"), "a tag", -(2**31))
+            if name := cursor.line("a physical name").strip('"'):
+                self.listing.names[dimension, tag] = name
+
+    def _saved_names(self) -> None:
+        self.listing.saved_names = self.cursor.line("the names")
+
+    def _list(self, what: str) -> list[int]:
+        return self.cursor.take(self.cursor.one(self.size, f"the number of {what}"), "i4", what).tolist()
+
+    def _entities(self, partitioned: bool = False) -> None:
+        cursor = self.cursor
+        for dimension, count in enumerate(cursor.take(4, self.size, "the counts of entities").tolist()):
+            for _ in range(count):
+                tag, parent = cursor.one("i4", "an entity's tag"), dimension
+                if partitioned:
+                    parent = int(cursor.take(2, "i4", "an entity's parent")[0])
+                    self._list("partitions")
+                cursor.take(3 if dimension == 0 and self.version > 4 else 6, "f8", "an entity's box")
+                physical = self._list("physical tags")
+                # Cuts between partitions inherit the tags of the volume that they lie in.
+                self.physical[dimension, tag] = physical if parent == dimension else []
+                if dimension:
+                    self._list("bounding entities")
+
+    def _partitioned_entities(self) -> None:
+        self.cursor.one(self.size, "the number of partitions")
+        self.cursor.take(2 * self.cursor.one(self.size, "the number of ghost entities"), "i4", "ghost entities")
+        self._entities(partitioned=True)
+
+    def _numbered_rows(self, count: int, width: int, what: str) -> tuple[Ints, Floats]:
+        """(row,) ids and (row, width) reals."""
+        cursor = self.cursor
+        if cursor.binary:
+            raw = cursor.take(count * (4 + 8 * width), "u1", what)
+            rows = raw.view([("id", cursor.order + "i4"), ("values", cursor.order + "f8", (width,))])
+            return rows["id"].astype(np.int64), rows["values"]
+        table = cursor.table(count, float, what, (width + 1,))
+        return whole_numbers(table[:, 0], f"the ids of {what}", cursor.source), table[:, 1:]
+
+    def _block_count(self, what: str) -> int:
+        return int(self.cursor.take(4 if self.version > 4 else 2, self.size, f"the counts of {what}")[0])
+
+    def _block_header(self, what: str) -> tuple[int, int, int, int]:
+        """The entity's dimension and tag, the block's type, and its length."""
+        first, second, code = (self.cursor.one("i4", f"the header of a block of {what}") for _ in range(3))
+        dimension, tag = (first, second) if self.version > 4 else (second, first)
+        if not 0 <= dimension <= 3:
+            raise self.cursor.unexpected("an entity's dimension from 0 to 3", str(dimension))
+        return dimension, tag, code, self.cursor.one(self.size, f"the length of a block of {what}")
+
+    def _nodes(self) -> None:
+        cursor, parts = self.cursor, [(np.empty(0, np.int64), np.empty((0, 3)))]
+        if self.version < 4:
+            parts.append(self._numbered_rows(self._text_count("the number of nodes"), 3, "nodes"))
+        for _ in range(self._block_count("nodes") if self.version >= 4 else 0):
+            dimension, _, parametric, count = self._block_header("nodes")
+            width = 3 + dimension * bool(parametric)
+            if self.version == 4:
+                parts.append(self._numbered_rows(count, width, "nodes"))
+            else:
+                ids = cursor.take(count, self.size, "node ids").astype(np.int64)
+                parts.append((ids, cursor.take(count * width, "f8", "coordinates").reshape(count, width)))
+        self.listing.node_ids = np.concatenate([ids for ids, _ in parts])
+        self.listing.points = np.concatenate([points[:, :3] for _, points in parts])
+
+    def _parametric_nodes(self) -> None:
+        cursor = self.cursor
+        if cursor.binary:
+            raise cursor.error("binary parametric nodes are not supported. Save with Mesh.SaveParametric = 0")
+        rows = cursor.rows(self._text_count("the number of nodes"), float, "nodes")
+        cursor.require(rows, rows.widths >= 4, "a node's id and coordinates")
+        self.listing.node_ids = whole_numbers(rows.values[rows.starts], "node ids", cursor.source)
+        self.listing.points = rows.values[rows.starts[:, None] + [1, 2, 3]]
+
+    def _text_count(self, what: str) -> int:
+        return self.cursor.integer(self.cursor.line(what), what)
+
+    def _shape(self, code: int) -> Shape:
+        if code not in _SHAPES:
+            raise self.cursor.error(f"Gmsh's element type {code} is not supported. Save with Mesh.ElementOrder = 1")
+        return _SHAPES[code]
+
+    def _elements(self) -> None:
+        cursor, listing = self.cursor, self.listing
+        if self.version < 4:
+            count = self._text_count("the number of elements")
+            (self._old_binary_elements if cursor.binary else self._old_text_elements)(count)
+            return
+        for _ in range(self._block_count("elements")):
+            dimension, entity, code, count = self._block_header("elements")
+            layout = self._shape(code)
+            table = cursor.take(count * (layout.size + 1), self.size if self.version > 4 else "i4", "elements")
+            table = table.reshape(count, layout.size + 1)
+            # A sign only records that the entity is reversed in its group.
+            tags = [
+                tag if (dimension, tag) in listing.names else abs(tag)
+                for tag in self.physical.get((dimension, entity), [])
+            ]
+            records = listing.add(layout, table[:, 1:], tags[0] if tags else UNTAGGED, table[:, 0])
+            listing.groups += [(tag, records) for tag in tags[1:]]
+
+    def _old_text_elements(self, count: int) -> None:
+        cursor = self.cursor
+        rows = cursor.rows(count, np.int64, "elements")
+        cursor.require(rows, rows.widths > 3, "an element's id, type, tags and nodes")
+        values, starts = rows.values, rows.starts
+        types, n_tags = values[starts + 1], values[starts + 2]
+        sizes = np.zeros(max(_SHAPES) + 2, np.int64)
+        sizes[list(_SHAPES)] = [layout.size for layout in _SHAPES.values()]
+        sizes = sizes.take(types, mode="clip")
+        cursor.require(rows, sizes > 0, "an element of a supported type")
+        cursor.require(rows, (n_tags >= 0) & (rows.widths == 3 + n_tags + sizes), "as many nodes as the type has")
+        records = self.listing.reserve(count, np.where(n_tags > 0, values[starts + 3], 0), values[starts])
+        self.entities.append(np.where(n_tags > 1, values.take(starts + 4, mode="clip"), 0))
+        self.listing.place_mixed(_SHAPES, types, values, starts + 3 + n_tags, sizes, records)
+
+    def _old_binary_elements(self, left: int) -> None:
+        cursor = self.cursor
+        while left > 0:
+            start = cursor.at
+            header = cursor.take(3, "i4", "the header of a block of elements")
+            code, count, n_tags = header.tolist()
+            layout = self._shape(code)
+            if not (0 < count <= left and n_tags >= 0):
+                raise cursor.unexpected(f"a block of 1 to {left} elements", str(header.tolist()))
+            width = 1 + n_tags + layout.size
+            if count == 1:  # Gmsh itself gives each element a header; take the whole run of them at once
+                fitting = min(left, (len(cursor.data) - start) // (4 * width + 12))
+                run = np.frombuffer(cursor.data, header.dtype, fitting * (width + 3), start).reshape(-1, width + 3)
+                while count < fitting and (same := (run[count : 8 * count, :3] == header).all(axis=1))[0]:
+                    count += len(same) if same.all() else int(same.argmin())
+                cursor.at = start
+                table = cursor.take(count * (width + 3), "i4", "elements").reshape(count, -1)[:, 3:]
+            else:
+                table = cursor.take(count * width, "i4", "elements").reshape(count, width)
+            self.listing.add(layout, table[:, 1 + n_tags :], table[:, 1] if n_tags else 0, table[:, 0])
+            self.entities.append(table[:, 2] if n_tags > 1 else np.zeros(count, int))
+            left -= count
+
+    def _settle_old_tags(self) -> None:
+        """Version 2 has 0 for no group, and lists an element again for each further group that it is in."""
+        listing = self.listing
+        if listing.saved_names is not None:
+            return
+        tags, entities, blocks = listing.tags, np.concatenate(self.entities), []
+        tags[tags == 0] = UNTAGGED
+        for block in join_blocks(listing.blocks):
+            own, entity = tags[block.cells], entities[block.cells]
+            changes = np.flatnonzero(np.append(True, (own[1:] != own[:-1]) | (entity[1:] != entity[:-1])))
+            if len(np.unique(entity[changes])) <= row_ids(np.column_stack([entity, own])[changes]).max():
+                ids = row_ids(np.column_stack([entity, block.nodes]))
+                first = first_rows(ids)[ids]
+                again = own != own[first]
+                listing.groups += [(int(t), block.cells[first[again & (own == t)]]) for t in np.unique(own[again])]
+                block = block.select(~again)
+            blocks.append(block)
+        listing.blocks = blocks
+
+    def _element_data(self) -> None:
+        cursor, listing = self.cursor, self.listing
+        strings, _, integers = (
+            [cursor.line("a data tag") for _ in range(self._text_count("a count of data tags"))] for _ in range(3)
+        )
+        if len(integers) < 3 or listing.count == 0:
+            raise cursor.error("$ElementData needs three integer tags, and $Elements before it. Export the mesh again")
+        width = cursor.integer(integers[1], "a number of components", 1)
+        if width > len(cursor.data):
+            raise cursor.cut_short(f"{width:,} components")
+        ids, values = self._numbered_rows(cursor.integer(integers[2], "a number of values"), width, "element data")
+        order = np.argsort(listing.numbers, kind="stable")
+        records = order.take(np.searchsorted(listing.numbers[order], ids), mode="clip")
+        if (unknown := ids[listing.numbers[records] != ids]).size:
+            raise cursor.error(f"$ElementData names element {unknown[0]}, which does not exist. Export the mesh again")
+        if len(ids):
+            array = np.full((listing.count, width), np.nan)
+            array[records] = values
+            if strings[1:] == ['"integer"']:
+                array = whole_numbers(array, "integer element data", cursor.source)
+            name = strings[0].strip('"') if strings else "data"
+            listing.arrays[name] = array[:, 0] if width == 1 else array

@@ -1,0 +1,51 @@
+"""Writes Gmsh's .msh, version 2.2 as text, which the most programs read."""
+
+import re
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+
+from polydg_mpi.io.formats.labels import saved_names
+from polydg_mpi.io.formats.writing import face_blocks, in_space, ordered_text, padded, table_text
+from polydg_mpi.mesh.cells import CellMesh
+
+TYPES = {"line": 1, "triangle": 2, "quadrilateral": 3, "tetra": 4, "hexahedron": 5, "prism": 6, "pyramid": 7}
+
+
+def write(cells: CellMesh, path: Path) -> None:
+    with path.open("w", encoding="utf-8", newline="\n") as file:
+        file.writelines(_text(cells))
+
+
+def _quoted(name: str) -> str:
+    return '"' + re.sub(r'["\x00-\x1f]', "_", name) + '"'
+
+
+def _text(cells: CellMesh) -> Iterator[str]:
+    faces, tags = face_blocks(cells)
+    yield "$MeshFormat\n2.2 0 8\n$EndMeshFormat\n"
+    names = {(cells.dimension - 1, tag): name for name, tag in cells.boundary_names.items()}
+    for name, group in cells.material_groups.items():
+        if isinstance(name, str) and len(group) == 1:
+            names.setdefault((cells.dimension, group[0]), name)
+    if names:
+        yield f"$PhysicalNames\n{len(names)}\n"
+        yield from (f"{dimension} {tag} {_quoted(name)}\n" for (dimension, tag), name in names.items())
+        yield "$EndPhysicalNames\n"
+    yield f"$Nodes\n{len(cells.points)}\n"
+    yield from table_text("%d %.17g %.17g %.17g", np.arange(1, len(cells.points) + 1), in_space(cells.points))
+    yield f"$EndNodes\n$Elements\n{len(tags)}\n"
+    entities, tables = np.unique(tags, return_inverse=True)[1] + 1, []
+    for block in (*cells.blocks, *faces):
+        template, rows = f"%d {TYPES[block.name]} 2 %d %d" + " %d" * block.nodes.shape[1], block.cells
+        tables.append((rows, table_text(template, rows + 1, tags[rows], entities[rows], block.nodes + 1)))
+    yield from ordered_text(tables)
+    yield "$EndElements\n"
+    for name, values in (cells.cell_data | ({} if cells.elements is None else {"element": cells.elements})).items():
+        table = padded(values, len(tags))
+        strings = f"1\n{_quoted(name)}" if values.dtype.kind == "f" else f'2\n{_quoted(name)}\n"integer"'
+        yield f"$ElementData\n{strings}\n1\n0.0\n3\n0\n{table.shape[1]}\n{len(tags)}\n"
+        yield from table_text("%d" + " %.17g" * table.shape[1], np.arange(1, len(tags) + 1), table)
+        yield "$EndElementData\n"
+    yield f"$PolydgNames\n{saved_names(cells)}\n$EndPolydgNames\n"

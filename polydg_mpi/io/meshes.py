@@ -1,0 +1,103 @@
+"""Reading and writing meshes. All of it is serial, prints nothing, and raises InputError for bad files."""
+
+from collections.abc import Callable, Container
+from dataclasses import replace
+from functools import partial
+from importlib import import_module
+from pathlib import Path
+
+import numpy as np
+
+from polydg_mpi.errors import InputError
+from polydg_mpi.io.atomic import atomic_path
+from polydg_mpi.io.formats.assembly import NodeIndex, assemble
+from polydg_mpi.io.formats.detection import detect
+from polydg_mpi.io.formats.listing import Listing
+from polydg_mpi.io.formats.writing import oriented
+from polydg_mpi.io.text import read_bytes
+from polydg_mpi.mesh.cells import CellMesh, listed_cells
+from polydg_mpi.mesh.cleaning import sound_mesh
+from polydg_mpi.mesh.model import Mesh
+from polydg_mpi.monitor import Monitor
+
+
+def read_mesh(
+    path: str | Path,
+    *,
+    scale: float = 1.0,
+    refine: int = 0,
+    merge: float | None = None,
+    tag_field: str | None = None,
+    monitor: Monitor | None = None,
+) -> Mesh:
+    """A checked mesh from a file in any known format.
+
+    Args:
+        scale: multiplies the coordinates.
+        refine: how many times to refine uniformly.
+        merge: nodes within this distance, in the file's units, become one.
+        tag_field: the cell array that holds the materials.
+        monitor: is told of whatever was assumed, mended or left out.
+    """
+    monitor = monitor or Monitor()
+    if not 1e-30 <= scale <= 1e30:
+        raise InputError(f"the scale must be a positive number, such as 0.001, not {scale}")
+    if merge is not None and not 0 <= merge < np.inf:
+        raise InputError(f"the distance for merging nodes must be 0 or more, not {merge}")
+    cells, node_sets = _read_cells(Path(path), tag_field, monitor)
+    if scale != 1:
+        cells = replace(cells, points=cells.points * scale)
+    mesh = sound_mesh(cells, monitor, None if merge is None else merge * scale, node_sets)
+    if refine:
+        from polydg_mpi.mesh.refine import refine as refined
+
+        mesh = refined(mesh, refine, monitor)
+    return mesh
+
+
+def _read_cells(path: Path, tag_field: str | None, monitor: Monitor) -> tuple[CellMesh, dict]:
+    listing = _read_listing(path)
+    cells = assemble(listing, tag_field)
+    for notice in listing.notices:
+        monitor.notice(f"{path}: {notice}")
+    index = NodeIndex(listing) if listing.node_sets else None
+    return cells, {name: (tag, index(ids)) for name, (tag, ids) in listing.node_sets.items() if index}
+
+
+def _read_listing(path: Path) -> Listing:
+    data = read_bytes(path)
+    return import_module(f"polydg_mpi.io.formats.{detect(path, data)}").read(path, data)
+
+
+def write_mesh(mesh: Mesh, path: str | Path, monitor: Monitor | None = None) -> None:
+    """Save a mesh with its tags, names, cell arrays and elements, in the format that the suffix names.
+
+    Where the format lacks one of the mesh's kinds of cell, the simplices are saved, grouped into the same elements.
+    """
+    path = Path(path)
+    write, kinds = writer_for(path)
+    cells = listed_cells(mesh)
+    if lacking := sorted({block.name for block in cells.blocks if block.name not in kinds}):
+        cells = listed_cells(mesh, split=True)
+        (monitor or Monitor()).notice(
+            f"{path}: this format has no {lacking[0]} cells, so simplices are written, grouped into the same "
+            "elements. A .vtu file keeps the cells whole"
+        )
+    with atomic_path(path) as partial_path:
+        write(oriented(cells), partial_path)
+
+
+def writer_for(path: Path) -> tuple[Callable[[CellMesh, Path], None], Container[str]]:
+    """The writer for a file's suffix, and the kinds of cell that it can keep."""
+    from polydg_mpi.io.formats import gmsh_writer, lymph3d, vtk_writer
+
+    writers: dict[str, tuple[Callable[[CellMesh, Path], None], Container[str]]] = {
+        ".mesh": (lymph3d.write, lymph3d.WORDS),
+        ".vtu": (vtk_writer.write_vtu, vtk_writer.TYPES),
+        ".msh": (gmsh_writer.write, gmsh_writer.TYPES),
+        ".vtk": (vtk_writer.write_legacy, vtk_writer.TYPES),
+        ".ucd": (partial(lymph3d.write, ucd=True), lymph3d.WORDS),
+    }
+    if path.suffix.lower() not in writers:
+        raise InputError(f"{path}: cannot write this format. End the name in one of {', '.join(writers)}")
+    return writers[path.suffix.lower()]
