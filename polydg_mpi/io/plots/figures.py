@@ -1,0 +1,26 @@
+"""Matplotlib figures made without pyplot, so that no window opens and the caller's back end stays as it is."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+from polydg_mpi.io.atomic import atomic_path
+
+DOTS_PER_INCH = 150
+
+
+@contextmanager
+def saved_figure(path: Path, width: float = 7.5, height: float = 5.0) -> Iterator[Any]:
+    """A figure of this size in inches, which is written to `path` when the block ends."""
+    from matplotlib.figure import Figure
+
+    figure = Figure((width, height), dpi=DOTS_PER_INCH, layout="constrained")
+    yield figure
+    with atomic_path(path) as partial:
+        figure.savefig(partial, dpi=DOTS_PER_INCH)
+
+
+def plain(name: str) -> str:
+    """A user's name as a label: Matplotlib takes $ for a formula, and may hide a legend entry that starts with _."""
+    return (" " if name.startswith("_") else "") + name.replace("$", r"\$")
