@@ -1,7 +1,7 @@
 """Array type names and small index helpers."""
 
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -37,3 +37,13 @@ def slices(count: int, size: int) -> Iterator[slice]:
     size = max(size, 1)
     for start in range(0, count, size):
         yield slice(start, min(start + size, count))
+
+
+class Ragged(NamedTuple):
+    """A run of values for each item: `counts` (item,) and the joined `values` (Σ counts,)."""
+
+    counts: Ints
+    values: Floats
+
+    def take(self, items: Ints) -> "Ragged":
+        return Ragged(self.counts[items], self.values[ranges(offsets(self.counts)[items], self.counts[items])])
