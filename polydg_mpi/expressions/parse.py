@@ -5,7 +5,7 @@ import math
 import re
 from collections.abc import Callable, Collection, Mapping
 from functools import reduce
-from typing import NoReturn, Union
+from typing import NoReturn, TypeVar, Union
 
 from polydg_mpi.errors import InputError
 from polydg_mpi.expressions.tree import (
@@ -23,6 +23,7 @@ MAX_LENGTH = 20_000
 MAX_NESTING = 100
 VARIABLES = ("x", "y", "z", "t", "tag")
 
+T = TypeVar("T")
 Tensor = Union[Expression, tuple["Tensor", ...]]  # noqa: UP007
 
 _UNARY = "sin cos tan sinh cosh tanh asin acos atan asinh acosh atanh exp log sqrt abs sign floor ceil erf erfc"
@@ -40,8 +41,8 @@ FUNCTIONS = frozenset(_ARITY.keys() - {"**"} | _ALIASES.keys())
 RESERVED = FUNCTIONS | {*VARIABLES, "pi", "and", "or", "not"}
 
 _TOKEN = re.compile(
-    r"\s*(?:(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[ed][-+]?[0-9]+)?)|(?P<name>[^\W\d]\w*)"
-    r"|(?P<symbol>\*\*|<=|>=|==|!=|\S))"
+    r"(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[ed][-+]?[0-9]+)?)|(?P<name>[^\W\d]\w*)"
+    r"|(?P<symbol>\*\*|<=|>=|==|!=|\S)"
 )
 _POWERS = {"or": 1, "and": 2, "+": 5, "-": 5, "*": 6, "/": 6, "%": 6, "**": 8, "^": 8}
 _POWERS |= dict.fromkeys(["<", "<=", ">", ">=", "==", "!="], 4)
@@ -71,12 +72,13 @@ def binary(symbol: str, left: Expression, right: Expression) -> Expression:
 class _Parser:
     def __init__(self, text: str, names: Mapping[str, Expression]) -> None:
         self.text, self.names = text.strip(), names
-        self.tokens = [(str(m.lastgroup), m[str(m.lastgroup)]) for m in _TOKEN.finditer(self.text.lower())]
+        self.matches = list(_TOKEN.finditer(self.text.lower()))
+        self.tokens = [(str(match.lastgroup), match[0]) for match in self.matches]
         self.tokens.append(("end", ""))
         self.position = self.depth = 0
 
     def fail(self, cause: str, comma_suspected: bool = False) -> NoReturn:
-        comma = re.search(r"[0-9]+,[0-9]+", self.text)
+        comma = re.search(r"(?<![0-9])[0-9]+,[0-9]+", self.text)
         if comma and comma_suspected:
             cause += f". If '{comma[0]}' has a decimal comma, write {comma[0].replace(',', '.')}"
         shown = self.text if len(self.text) <= 80 else self.text[:77] + "..."
@@ -96,20 +98,30 @@ class _Parser:
 
     def unexpected(self, wanted: str) -> NoReturn:
         found = f"'{self.peek()}'" if self.peek() else "the end"
-        self.fail(f"expected {wanted}, but found {found}", self.peek() == ",")
+        self.fail(f"expected {wanted}, but found {found}", self.peek() == "," or not set(self.text) & set("(["))
 
     def descend(self) -> None:
         self.depth += 1
         if self.depth > MAX_NESTING:
             self.fail(f"nested more than {MAX_NESTING} deep. Name its parts with CONST")
 
+    def listed(self, item: Callable[[], T], any_length: bool) -> list[T]:
+        """Items between commas. Where their count cannot give a decimal comma away, the spacing must: [0,5, 1]."""
+        items, surroundings = [item()], []
+        while self.accept(","):
+            comma = self.matches[self.position - 1]
+            surroundings.append(comma.string[comma.start() - 1 : comma.end() + 1])
+            items.append(item())
+        spaced = any(around[-1].isspace() for around in surroundings)
+        if any_length and spaced and any(re.fullmatch("[0-9],[0-9]", around) for around in surroundings):
+            self.fail("some commas have a space after them and some stand between digits. Space them all alike", True)
+        return items
+
     def tensor(self) -> Tensor:
         if not self.accept("["):
             return self.scalar(0)
         self.descend()
-        items = [self.tensor()]
-        while self.accept(","):
-            items.append(self.tensor())
+        items = self.listed(self.tensor, any_length=True)
         if not self.accept("]"):
             self.unexpected("',' or ']'")
         self.depth -= 1
@@ -155,9 +167,7 @@ class _Parser:
             remedy = f"Did you mean '{close[0]}'?" if close else f"The names known here are {', '.join(self.names)}"
             self.fail(f"'{word}' is unknown. {remedy}")
         self.expect("(")
-        arguments = [self.scalar(0)]
-        while self.accept(","):
-            arguments.append(self.scalar(0))
+        arguments = self.listed(lambda: self.scalar(0), any_length=_ALIASES.get(word, word) in ("min", "max"))
         self.expect(")")
         try:
             return function(word, arguments)
@@ -165,21 +175,26 @@ class _Parser:
             self.fail(f"{word} {error}", comma_suspected=True)
 
 
-def _leaves(tensor: Tensor) -> list[Expression]:
-    return [tensor] if isinstance(tensor, Expression) else [leaf for item in tensor for leaf in _leaves(item)]
+def words(text: str) -> list[str]:
+    """The names in a text, in lower case."""
+    return [match["name"] for match in _TOKEN.finditer(text.lower()) if match["name"]]
+
+
+def leaves(tensor: Tensor) -> list[Expression]:
+    return [tensor] if isinstance(tensor, Expression) else [leaf for item in tensor for leaf in leaves(item)]
 
 
 def parse_tensor(
     text: str, constants: Mapping[str, Expression] | None = None, variables: Collection[str] = VARIABLES
 ) -> Tensor:
-    """A scalar, or nested tuples for text in brackets. Names are in any letter case; `constants` has lower-case keys."""
+    """A scalar, or nested tuples for text in brackets. Names are in any case; `constants` has lower-case keys."""
     if len(text) > MAX_LENGTH:
         raise InputError(f"an expression of {len(text)} characters is over the limit of {MAX_LENGTH}. Use CONST")
     names = {name.lower(): variable(name) for name in variables} | {"pi": number(math.pi)} | dict(constants or {})
     parser = _Parser(text, names)
     tensor = parser.tensor()
     parser.expect("")
-    if any(node.is_number and not math.isfinite(node.value) for node in postorder(_leaves(tensor))):
+    if any(node.is_number and not math.isfinite(node.value) for node in postorder(leaves(tensor))):
         parser.fail("the value is not finite. Look for an overflow, a division by zero, or a root or log of a negative")
     return tensor
 

@@ -1,0 +1,83 @@
+"""Every setting in force, defaults included, as JSON-ready values by keyword."""
+
+from dataclasses import asdict, fields
+from pathlib import Path
+from typing import Any
+
+from polydg_mpi.io.case.deck import Deck
+from polydg_mpi.io.case.equations import BUILT_IN_SOLUTION, COEFFICIENTS, is_lymph3d_condition
+from polydg_mpi.io.case.geometry import Geometry
+from polydg_mpi.io.case.keywords import KEYWORDS
+from polydg_mpi.physics.problems import Problem
+from polydg_mpi.physics.settings import Output, Settings
+
+
+def settings_in_force(
+    deck: Deck, geometry: Geometry, problem: Problem, settings: Settings, output: Output
+) -> dict[str, Any]:
+    """Formulas are recorded as written. None means absent, or chosen by the program."""
+    record = _as_written(deck)
+    record |= _with_defaults(record, problem)
+    record |= {
+        "GRIDFILE": geometry.path,
+        "MATFILE": deck.material_file,
+        "MONFILE": output.folder,
+        "MPIFILE": output.mesh_folder,
+        "SCALE": geometry.scale,
+        "REFINE": geometry.refine,
+        "MERGE": geometry.merge,
+        "TAGFIELD": geometry.tag_field,
+        "NPOLY": settings.npoly,
+        "PROBLEM": deck.problem,
+        "DEGREE": settings.degree["all"].value,
+        "MATE": {str(tag): degree.value for tag, degree in settings.degree.items() if tag != "all"},
+        "METHOD": settings.method,
+        "PENALTY": settings.penalty or "auto",
+        "BASIS": settings.basis,
+        "SOLVER": settings.solver,
+        "TOL": settings.tolerance or "auto",
+        "ADAPT": settings.adapt and asdict(settings.adapt),
+        "SAVEOUT": int(output.save_fields),
+        "PROBE": {name: list(point.value) for name, point in output.probes.items()},
+        "OUTPUT": [getattr(name, "value", name) for name in output.fields],
+    }
+    if time := settings.time:
+        record |= {
+            "TIMESTEP": time.step,
+            "STARTIME": time.start,
+            "STOPTIME": time.stop,
+            "SCHEME": f"theta {time.theta}" if time.scheme == "theta" else time.scheme,
+            "TMONITOR": output.every,
+            "RESTART": output.checkpoint_interval,
+            "BKPFILE": output.checkpoint_folder or Path(output.folder or "", "checkpoints"),
+            "ACTIVATION": output.activation,
+        }
+    used = {keyword: record[keyword] for keyword, kind in KEYWORDS.items() if deck.problem in kind.problems}
+    plain = {keyword: str(value) if isinstance(value, Path) else value for keyword, value in used.items()}
+    return plain | {"petsc_options": list(settings.petsc_options)}
+
+
+def _as_written(deck: Deck) -> dict[str, Any]:
+    record: dict[str, Any] = {keyword: {} for keyword, kind in KEYWORDS.items() if kind.subject}
+    for line in deck.all(*record):
+        entries, key = record[line.keyword], f"{line.subject} {line.field}".strip() or "u"
+        no_value = not line.text or (line.keyword in ("DIRI", "NEUM") and is_lymph3d_condition(line))
+        text = None if no_value else " ".join(line.text.split())
+        entries[key] = f"({entries[key]}) or ({text})" if key in entries else text
+    return record
+
+
+def _with_defaults(written: dict[str, Any], problem: Problem) -> dict[str, Any]:
+    defaults = {field.name: field.default for field in fields(problem)}
+    record = {
+        keyword: {"all": f"{defaults[attribute]:g}"} | written[keyword]
+        for keyword, attribute in COEFFICIENTS.items()
+        if isinstance(defaults.get(attribute), float)
+    }
+    cells = {str(tag): cell.value for tag, cell in getattr(problem, "cell", {}).items()}
+    record["CELL"] = {tag: {"model": cell.name, "parameters": dict(cell.parameters)} for tag, cell in cells.items()}
+    if problem.exact is not None and "u" not in written["EXACT"]:
+        record["EXACT"] = {"u": BUILT_IN_SOLUTION}
+    if problem.name in ("diffusion", "heat") and not problem.boundary:
+        record["DIRI"] = {"all": None}
+    return record
