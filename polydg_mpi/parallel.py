@@ -92,6 +92,12 @@ class Comm:
             request.wait()
         return incoming
 
+    def send(self, value: Any, rank: int) -> None:
+        self._large.send(value, rank)
+
+    def receive(self, rank: int) -> Any:
+        return self._large.recv(source=rank)
+
     def gather(self, value: T) -> list[T]:
         """Every rank's value on the root, and nothing elsewhere."""
         return list(self.exchange({0: value}).values())

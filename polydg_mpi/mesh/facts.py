@@ -1,0 +1,111 @@
+"""What every rank knows of the whole mesh."""
+
+import zlib
+from dataclasses import dataclass
+
+import numpy as np
+
+from polydg_mpi.arrays import Floats, Ints
+from polydg_mpi.mesh.faces import BOUNDARY, connected_pieces, facet_nodes
+from polydg_mpi.mesh.kinds import find_rows
+from polydg_mpi.mesh.model import Mesh, Tag
+
+
+@dataclass(frozen=True)
+class MeshFacts:
+    """Sizes, tags and names.
+
+    Attributes:
+        bounds: (2, axis) the lower and upper corner.
+        samples: (axis, point) a few points inside the domain.
+        simplicial: whether each element is one simplex.
+        materials: tag → number of cells.
+        boundary_classes: the different sets of tags that boundary facets have; the first is the empty set.
+        boundary_counts: the number of facets in each class.
+        interior_tags: tags that lie on interior facets alone.
+        arrays: name → number of components of each cell array.
+        fingerprint: changes with the geometry, the materials and the elements.
+    """
+
+    source: str
+    dimension: int
+    n_cells: int
+    n_simplices: int
+    n_elements: int
+    n_pieces: int
+    volume: float
+    bounds: Floats
+    samples: Floats
+    simplicial: bool
+    materials: dict[int, int]
+    material_groups: dict[Tag, tuple[int, ...]]
+    boundary_classes: list[tuple[int, ...]]
+    boundary_counts: list[int]
+    boundary_names: dict[str, int]
+    interior_tags: list[int]
+    arrays: dict[str, int]
+    fingerprint: str
+
+
+def survey(mesh: Mesh) -> tuple[MeshFacts, Ints, Ints]:
+    """The facts, the (simplex, facet) class of each boundary facet, and the (element,) connected pieces."""
+    classes, facet_classes, counts = _boundary_classes(mesh)
+    pieces = _element_pieces(mesh)
+    sampled = mesh.simplices[np.linspace(0, len(mesh.simplices) - 1, 23).astype(int)]
+    checksum = 0
+    for array, kind in ((mesh.points, "<f4"), (mesh.simplices, "<i4"), (mesh.elements, "<i4"), (mesh.materials, "<i8")):
+        checksum = zlib.crc32(np.ascontiguousarray(array, kind).data, checksum)
+    tags, cell_counts = np.unique(mesh.materials, return_counts=True)
+    facts = MeshFacts(
+        source=mesh.source,
+        dimension=mesh.dimension,
+        n_cells=mesh.n_cells,
+        n_simplices=len(mesh.simplices),
+        n_elements=len(pieces),
+        n_pieces=int(pieces.max()) + 1,
+        volume=float(mesh.volumes.sum()),
+        bounds=np.array([[axis.min(), axis.max()] for axis in mesh.points.T]).T,
+        samples=mesh.points[sampled].mean(axis=1).T,
+        simplicial=len(pieces) == len(mesh.simplices),
+        materials=dict(zip(tags.tolist(), cell_counts.tolist())),
+        material_groups=mesh.material_groups,
+        boundary_classes=classes,
+        boundary_counts=counts,
+        boundary_names=mesh.boundary_names,
+        interior_tags=sorted(set(np.unique(mesh.facet_tags).tolist()).difference(*classes)),
+        arrays={name: values[0].size for name, values in mesh.cell_data.items()},
+        fingerprint=f"{mesh.n_cells} cells in {len(pieces)} elements, checksum {checksum:08x}",
+    )
+    return facts, facet_classes, pieces
+
+
+def _boundary_classes(mesh: Mesh) -> tuple[list[tuple[int, ...]], Ints, list[int]]:
+    outer = np.flatnonzero(mesh.twins.ravel() == BOUNDARY)
+    rows = find_rows(mesh.tagged_facets, facet_nodes(mesh.simplices, outer))
+    classes: list[tuple[int, ...]] = [()]
+    class_of = np.zeros(len(outer), np.int32)
+    for tag in np.unique(mesh.facet_tags[rows >= 0]).tolist():
+        members = rows[(mesh.facet_tags == tag) & (rows >= 0)]
+        before, inverse = np.unique(class_of[members], return_inverse=True)
+        class_of[members] = len(classes) + inverse
+        classes += [(*classes[old], tag) for old in before]
+    facet_classes = np.zeros(mesh.twins.shape, np.int32)
+    facet_classes.flat[outer] = class_of
+    return classes, facet_classes, np.bincount(class_of, minlength=len(classes)).tolist()
+
+
+def _element_pieces(mesh: Mesh) -> Ints:
+    of_simplex = connected_pieces(mesh.twins, np.zeros(len(mesh.simplices), np.int64))
+    elements = mesh.elements[mesh.cell_of]
+    pieces = np.empty(mesh.n_elements, np.int32)
+    pieces[elements] = of_simplex
+    bridges = np.flatnonzero(pieces[elements] != of_simplex)
+    if len(bridges) == 0:
+        return pieces
+    # A file's element may lie in several pieces, which its polynomial then joins.
+    from scipy.sparse import coo_matrix
+    from scipy.sparse.csgraph import connected_components
+
+    count = int(of_simplex.max()) + 1
+    links = coo_matrix((np.ones(len(bridges)), (pieces[elements[bridges]], of_simplex[bridges])), (count, count))
+    return connected_components(links, directed=False)[1][pieces]

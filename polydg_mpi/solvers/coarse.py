@@ -1,0 +1,83 @@
+"""The coarse level: continuous linear functions on simplices, and the linear modes on polytopes."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from polydg_mpi.arrays import Floats, Ints
+from polydg_mpi.parallel import Comm, Halo, by_rank, find_owners
+from polydg_mpi.solvers.assembled import Entries, global_numbers, sparse_rows
+from polydg_mpi.solvers.blocks import BlockMatrix
+from polydg_mpi.solvers.engine import Assembled, engine
+
+Correction = Callable[[Floats], Floats]
+"""From the linear modes (element, d + 1) of a residual to those of a correction."""
+
+
+class LinearModes(NamedTuple):
+    """How the first d + 1 modes of each element describe linear functions.
+
+    Attributes:
+        monomials: (d + 1, element, mode) the coefficients of 1, x, y and z.
+        nodes: on simplices, (element, corner) global numbers of the corners.
+        hats: on simplices, (corner, mode) the coefficients of the hat functions, in units of those of 1.
+    """
+
+    monomials: Floats
+    nodes: Ints | None = None
+    hats: Floats | None = None
+
+
+def coarse_correction(matrix: BlockMatrix, shift: Floats, modes: LinearModes) -> Correction:
+    if modes.nodes is not None and modes.hats is not None:
+        return _continuous(matrix, shift, modes.nodes, modes.hats, modes.monomials[0, :, :1])
+    width = len(modes.monomials)
+    entries = Entries(*matrix.entries(width))
+    entries.blocks[: len(shift)] += shift[:, None, None] * np.eye(width)
+    assembled = Assembled(sparse_rows(matrix.halo, matrix.sizes, [entries]), width, modes.monomials.reshape(width, -1))
+    solve = engine().coarse_solver(matrix.halo.comm, assembled, matrix.symmetric)
+
+    def correct(residual: Floats) -> Floats:
+        solve(residual.ravel(), correction := np.empty(residual.size))
+        return correction.reshape(residual.shape)
+
+    return correct
+
+
+def _number_nodes(comm: Comm, nodes: Ints) -> tuple[Ints, Ints, Halo]:
+    """Local numbers of the (element, corner) nodes, with the owned ones first; the ghosts' owners; and their halo."""
+    ids, first, local = np.unique(nodes, return_index=True, return_inverse=True)
+    owners = find_owners(comm, ids, ids) if comm.size > 1 else np.zeros(len(ids), np.int64)
+    order = np.lexsort((first, np.where(owners == comm.rank, -1, owners)))
+    count = np.count_nonzero(owners == comm.rank)
+    halo = Halo(comm, ids[order[:count]], ids[order[count:]], owners[order[count:]])
+    return np.argsort(order).astype(np.int32)[local].reshape(nodes.shape), owners[order[count:]], halo
+
+
+def _continuous(matrix: BlockMatrix, shift: Floats, nodes: Ints, hats: Floats, units: Floats) -> Correction:
+    from scipy import sparse
+
+    comm, width = matrix.halo.comm, len(hats)
+    local, ghost_owners, halo = _number_nodes(comm, nodes)
+    known = int(local.max(initial=-1)) + 1
+    count = known - halo.n_ghosts
+    numbers, total = global_numbers(comm, count)
+    numbers = halo.extend(numbers)
+    blocks = (matrix.conforming.reshape(-1, width**2) + np.outer(shift, np.eye(width))) @ np.kron(hats, hats).T
+    places = np.repeat(local, width, axis=1).ravel(), np.tile(numbers[local], width).ravel()
+    rows = sparse.csr_matrix(((blocks * units**2).ravel(), places), (known, total))
+    sent = {rank: (numbers[count + ghosts], rows[count + ghosts]) for rank, ghosts in by_rank(ghost_owners).items()}
+    rows = rows[:count]
+    for targets, shared in comm.exchange(sent).values():
+        shared = shared.tocoo()
+        rows = rows + sparse.csr_matrix((shared.data, (targets[shared.row] - numbers[0], shared.col)), rows.shape)
+    solve = engine().coarse_solver(comm, Assembled(rows), matrix.symmetric)
+    flat = local.ravel().astype(np.intp)
+
+    def correct(residual: Floats) -> Floats:
+        gathered = np.bincount(flat, ((residual * units) @ hats.T).ravel(), known).astype(float, copy=False)
+        solve(halo.accumulate(gathered), correction := np.empty(count))
+        return (halo.extend(correction)[flat].reshape(-1, width) @ hats) * units
+
+    return correct

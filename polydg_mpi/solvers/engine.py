@@ -1,0 +1,59 @@
+"""What the PETSc engine and the SciPy engine both provide."""
+
+from collections.abc import Callable, Sequence
+from importlib import import_module
+from typing import Any, NamedTuple, Protocol, cast
+
+from polydg_mpi.arrays import Floats
+from polydg_mpi.parallel import Comm, engine_name
+
+Map = Callable[[Floats, Floats], None]
+"""Writes the image of its first argument into its second. Both are flat, and this rank's part of a vector."""
+
+
+class Assembled(NamedTuple):
+    """This rank's rows as a SciPy CSR matrix with global columns; `near_null` (vector, row) is for multigrid."""
+
+    rows: Any
+    block_size: int = 1
+    near_null: Floats | None = None
+
+
+class Outcome(NamedTuple):
+    """`residual` is relative to the start. `failure` is the reason, or empty if the solver converged."""
+
+    iterations: int
+    residual: float
+    failure: str = ""
+
+
+class Krylov(Protocol):
+    def solve(self, b: Floats, x: Floats, relative: float, absolute: float) -> Outcome:
+        """From x = 0, until the residual meets either tolerance."""
+
+    def precondition(self, b: Floats, x: Floats) -> None: ...
+
+
+class Engine(Protocol):
+    MAX_INDEX: int
+
+    def set_options(self, options: Sequence[str]) -> None: ...
+
+    def unused_options(self) -> list[str]: ...
+
+    def user_chose(self, option: str) -> bool:
+        """Whether the user gave this option, such as pc_type, to the main solver."""
+
+    def krylov(self, comm: Comm, size: int, apply: Map, preconditioner: Map | Assembled, definite: bool) -> Krylov:
+        """CG if the matrix is symmetric and definite, else GMRES. An assembled preconditioner is factorised."""
+
+    def coarse_solver(self, comm: Comm, matrix: Assembled, symmetric: bool) -> Map:
+        """A fixed, linear, approximate inverse."""
+
+
+MAX_ITERATIONS = 2000
+GMRES_RESTART = 80
+
+
+def engine() -> Engine:
+    return cast(Engine, import_module(f"polydg_mpi.solvers.{engine_name()}_engine"))

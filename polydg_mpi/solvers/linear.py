@@ -1,0 +1,177 @@
+"""Choose a method for a system, set it up once, and solve for many right-hand sides."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from polydg_mpi.arrays import Floats, Ints
+from polydg_mpi.errors import SolverError
+from polydg_mpi.monitor import Monitor
+from polydg_mpi.solvers import kernels
+from polydg_mpi.solvers.assembled import sparse_rows
+from polydg_mpi.solvers.coarse import LinearModes
+from polydg_mpi.solvers.engine import Assembled, Krylov, Outcome, engine
+from polydg_mpi.solvers.multigrid import Multigrid, NotPositive
+from polydg_mpi.solvers.systems import System
+
+_DIRECT_ELEMENTS, _DIRECT_UNKNOWNS, _FALLBACK_UNKNOWNS = 64, 5000, 400_000
+
+
+def starts_direct(kind: str, elements: int, unknowns: int) -> bool:
+    return kind == "direct" or (kind == "auto" and (elements <= _DIRECT_ELEMENTS or unknowns <= _DIRECT_UNKNOWNS))
+
+
+@dataclass
+class Strategy:
+    """How systems are solved, and the record of how that went.
+
+    Attributes:
+        kind: "auto", "direct" or "iterative".
+        penalty: the user's penalty, which is blamed if a matrix is indefinite.
+        nodal: block size → T, to solve for the unknowns of the basis T φ.
+    """
+
+    kind: str
+    tolerance: float
+    monitor: Monitor
+    penalty: float | None = None
+    nodal: Mapping[int, Floats] | None = None
+    used: str = field(default="", init=False)
+    solves: int = field(default=0, init=False)
+    iterations: int = field(default=0, init=False)
+    residual: float = field(default=0.0, init=False)
+
+
+class LinearSolver:
+    """All its methods are collective."""
+
+    def __init__(self, system: System, modes: Callable[[], LinearModes], strategy: Strategy) -> None:
+        self.system, self.modes, self.strategy = system, modes, strategy
+        self.comm, self.shape = system.matrix.halo.comm, (system.fields, *system.matrix.diagonal.shape[:2])
+        self._set_up(starts_direct(strategy.kind, int(self.comm.sum(self.shape[1])), self._unknowns()))
+
+    def _unknowns(self) -> int:
+        return self.shape[0] * int(self.comm.sum(self.system.matrix.sizes[: self.shape[1]].sum()))
+
+    def _set_up(self, direct: bool) -> None:
+        system, matrix = self.system, self.system.matrix
+        users = engine().user_chose("pc_type")
+        self.direct, self._built_shift = direct and not users, system.shift
+        self._multigrids: list[Multigrid] = []
+        self._change = self._basis_change()
+        definite = matrix.symmetric
+        if direct or users:
+            entries = system.entries()
+            for rows, columns, blocks, *_ in entries if self._change is not None else ():
+                blocks[:] = self._change[0][rows] @ blocks @ self._change[0][columns].swapaxes(1, 2)
+            block_size = self.shape[2] if users else 1
+            preconditioner = Assembled(sparse_rows(matrix.halo, matrix.sizes, entries, system.fields), block_size)
+            definite = definite and self._stays_definite(users)
+        else:
+            try:
+                self._multigrids = system.multigrids(self.modes)
+            except NotPositive as error:
+                if not self._falls_back():
+                    raise self._failure(f"the matrix is not positive on {error} elements", True) from None
+                return self._set_up(True)
+        self.strategy.used = "direct" if self.direct else "iterative"
+        self._definite = definite
+        self._krylov: Krylov = engine().krylov(
+            self.comm, int(np.prod(self.shape)), self._apply, self._cycle if self._multigrids else preconditioner, definite
+        )
+
+    def _stays_definite(self, users: bool) -> bool:
+        """A user's penalty may be too small, which a factorisation would not notice. The user is told."""
+        if self.strategy.penalty is None:
+            return True
+        matrix, everything = self.system.matrix, np.arange(self.shape[1])
+        inverses = np.empty_like(matrix.diagonal)
+        if count := self.comm.sum(kernels.invert(matrix.diagonal, matrix.sizes, self.system.shift, everything, inverses)):
+            raise self._failure(f"the matrix is not positive on {count} elements", True)
+        return users
+
+    def refresh(self, elements: Ints) -> None:
+        """The sizes or blocks of these elements have changed."""
+        if len(self._multigrids) == 1 and self._change is None:
+            try:
+                return self._multigrids[0].refresh(elements)
+            except NotPositive as error:
+                raise self._failure(f"the matrix is not positive on {error} elements", True) from None
+        self._set_up(self.direct)
+
+    def solve(self, b: Floats, scale: float = 0.0) -> Floats:
+        """x (field, element, mode). If x corrects a function of norm `scale`, the tolerance is relative to that."""
+        strategy, system = self.strategy, self.system
+        flat, x = self._convert(b, 0, False).ravel(), np.empty(b.size)
+        if self.direct and scale and system.extra is None and system.shift is self._built_shift and strategy.solves > 3:
+            self._krylov.precondition(flat, x)  # the first solves have shown that the factors are sound
+            outcome = Outcome(1, strategy.residual)
+        else:
+            # CG tests the preconditioned residual, which is like the error; GMRES tests the plain one.
+            unit = 1.0 if self._definite or not scale else self.comm.min(system.shift.min(initial=np.inf))
+            outcome = self._krylov.solve(flat, x, strategy.tolerance, strategy.tolerance * scale * unit)
+        if self.direct and not scale and not outcome.failure:
+            outcome = self._verified(flat, x, outcome)
+        if outcome.failure:
+            cause = f"{outcome.failure} after {outcome.iterations} iterations, at a residual of {outcome.residual:.1e}"
+            if self.direct or not self._falls_back():
+                raise self._failure(cause, "INDEFINITE" in cause or self.system.matrix.symmetric)
+            strategy.monitor.notice(f"The iterative solver stopped with {cause}. The direct solver takes over.")
+            self._set_up(True)
+            return self.solve(b, scale)
+        strategy.solves += 1
+        strategy.iterations += outcome.iterations
+        strategy.residual = outcome.residual
+        return self._convert(x.reshape(self.shape), 0, True)
+
+    def _verified(self, b: Floats, x: Floats, outcome: Outcome) -> Outcome:
+        """The factors of a singular matrix can deceive the Krylov solver's own estimate."""
+        self._apply(x, image := np.empty_like(x))
+        missed, wanted = np.sqrt(self.comm.sum(np.array([np.sum((b - image) ** 2), b @ b])))
+        residual = float(missed / wanted) if wanted else 0.0
+        sound = residual < max(1e-4, 10 * self.strategy.tolerance)
+        return Outcome(outcome.iterations, residual, "" if sound else "a singular matrix")
+
+    def _falls_back(self) -> bool:
+        users = any(map(engine().user_chose, ("pc_type", "ksp_type", "ksp_max_it", "ksp_rtol")))
+        ours = self.strategy.kind == "auto" and not users and not (self.strategy.penalty and self.system.matrix.symmetric)
+        return ours and self._unknowns() <= _FALLBACK_UNKNOWNS
+
+    def _failure(self, cause: str, indefinite: bool) -> SolverError:
+        remedy = "Try SOLVER direct, a larger TOL, or other PETSc options"
+        if self.direct:
+            remedy = "Check that the diffusion, reaction and boundary conditions determine the solution everywhere"
+        if self.strategy.penalty is not None and (indefinite or not self.direct):
+            remedy = f"PENALTY {self.strategy.penalty:g} may be too small for this mesh: use PENALTY auto, or raise it"
+        error = SolverError(f"the linear solver did not converge: {cause}. {remedy}")
+        error.on_all_ranks = True
+        return error
+
+    def _basis_change(self) -> tuple[Floats, Floats] | None:
+        """T and T⁻¹, each (owned + ghost element, mode, mode)."""
+        if self.strategy.nodal is None:
+            return None
+        sizes, kinds = np.unique(self.system.matrix.sizes, return_inverse=True)
+        tables = np.tile(np.eye(self.shape[2]), (len(sizes), 1, 1))
+        for table, size in zip(tables, sizes):
+            table[:size, :size] = self.strategy.nodal[size]
+        return tables[kinds], np.linalg.inv(tables)[kinds]
+
+    def _convert(self, x: Floats, inverse: int, transposed: bool) -> Floats:
+        if self._change is None:
+            return x
+        return np.einsum("eji,fej->fei" if transposed else "eij,fej->fei", self._change[inverse][: self.shape[1]], x)
+
+    def _apply(self, x: Floats, out: Floats) -> None:
+        out = out.reshape(self.shape)
+        self.system.apply(self._convert(x.reshape(self.shape), 0, True), out)
+        if self._change is not None:
+            out[:] = self._convert(out, 0, False)
+
+    def _cycle(self, b: Floats, x: Floats) -> None:
+        x = x.reshape(self.shape)
+        for multigrid, source, target in zip(self._multigrids, self._convert(b.reshape(self.shape), 1, False), x):
+            multigrid(source, target)
+        if self._change is not None:
+            x[:] = self._convert(x, 1, True)

@@ -1,0 +1,100 @@
+"""The default preconditioner: block Gauss–Seidel on the elements around a coarse correction.
+
+Between ranks the sweeps are of Jacobi's kind. That is safe: the form is a sum of non-negative terms, one for each
+face, and these stay so when the coupling across a face changes its sign.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from polydg_mpi.arrays import Floats, Ints, offsets
+from polydg_mpi.solvers import kernels
+from polydg_mpi.solvers.blocks import BlockMatrix
+from polydg_mpi.solvers.coarse import Correction, LinearModes, coarse_correction
+
+_MASS_DOMINATES = 60.0  # below this ratio of a constant's penalty to its mass, the sweeps alone are faster
+_ADVECTION_DOMINATES = 2.0  # above this Péclet number, the coarse level, which has no upwinding, does harm
+
+
+class NotPositive(Exception):
+    """This many diagonal blocks, over all ranks, are not positive definite."""
+
+
+class Multigrid:
+    """An approximate inverse of matrix + shift, symmetric if the matrix is."""
+
+    def __init__(self, matrix: BlockMatrix, shift: Floats, modes: Callable[[], LinearModes]) -> None:
+        self.matrix, self.shift, comm = matrix, shift, matrix.halo.comm
+        self.inverses = np.empty_like(matrix.diagonal)
+        self.order = _downstream_order(matrix) if matrix.peclet else np.arange(len(shift))
+        self.reverse = self.order[::-1].copy()
+        self.refresh(self.order)
+        stiffness, mass = comm.sum(np.array([matrix.diagonal[:, 0, 0].sum(), shift.sum()]))
+        self.coarse: Correction | None = None
+        self.sweeps = 1
+        if stiffness > _MASS_DOMINATES * mass and matrix.peclet < _ADVECTION_DOMINATES:
+            self.coarse = coarse_correction(matrix, shift, modes())
+            self.sweeps = 1 if matrix.diagonal.shape[1] <= 10 else 2
+        self._above, self._new_above, self._b = np.zeros((3, *matrix.diagonal.shape[:2]))
+
+    def refresh(self, elements: Ints) -> None:
+        """The blocks or sizes of these elements have changed. The coarse level stays, as it is still near. Collective."""
+        matrix = self.matrix
+        if failures := matrix.halo.comm.sum(
+            kernels.invert(matrix.diagonal, matrix.sizes, self.shift, elements, self.inverses)
+        ):
+            raise NotPositive(int(failures))
+        self._pattern = matrix.pattern
+
+    def __call__(self, b: Floats, x: Floats) -> None:
+        x.fill(0)
+        if self.matrix.peclet:
+            self._with_the_flow(b, x)
+            return
+        above, new_above, local_b = self._above, self._new_above, b
+        new_above.fill(0)
+        for _ in range(self.sweeps):
+            above, new_above = new_above, above
+            new_above.fill(0)
+            self._sweep(self.order, local_b, x, above, new_above)
+            if self.coarse is not None:  # the sweep has all but computed the residual, b − A x
+                width = self.matrix.conforming.shape[1]
+                residual = above[:, :width] - new_above[:, :width] - local_b[:, :width]
+            local_b = self._less_ghosts(b, x)
+        if self.coarse is not None:
+            x[:, :width] += self.coarse(residual + local_b[:, :width])
+        for sweep in range(self.sweeps):
+            if sweep or self.coarse is not None:
+                local_b = self._less_ghosts(b, x)
+            above.fill(0)
+            self._sweep(self.reverse, local_b, x, above, above)
+
+    def _with_the_flow(self, b: Floats, x: Floats) -> None:
+        self._above.fill(0)
+        self._sweep(self.order, b, x, self._above, self._above)
+        if self.coarse is not None:
+            width = self.matrix.conforming.shape[1]
+            x[:, :width] += self.coarse((b - self.matrix.apply(x, self.shift))[:, :width])
+        correction, above = np.zeros((2, *x.shape))
+        self._sweep(self.order, b - self.matrix.apply(x, self.shift), correction, above, above)
+        x += correction
+
+    def _less_ghosts(self, b: Floats, x: Floats) -> Floats:
+        if self.matrix.halo.comm.size == 1:
+            return b
+        np.copyto(self._b, b)
+        self.matrix.add_ghost_terms(x, -1.0, self._b)
+        return self._b
+
+    def _sweep(self, order: Ints, b: Floats, x: Floats, above: Floats, new_above: Floats) -> None:
+        kernels.sweep(self._pattern, order, self.inverses, self.matrix.lower, self.matrix.upper, b, x, above, new_above)
+
+
+def _downstream_order(matrix: BlockMatrix) -> Ints:
+    """Each element after those that flow into it; a sweep in this order solves pure advection without cycles."""
+    count = len(matrix.diagonal)
+    inflow = matrix.upper[:, 0, 0] - matrix.lower[:, 0, 0]
+    flowing = (matrix.pairs[1] < count) & (np.abs(inflow) > 1e-10 * np.abs(inflow).max(initial=0))
+    downstream, upstream = np.where(inflow > 0, matrix.pairs, matrix.pairs[::-1])[:, flowing]
+    return kernels.postorder(offsets(np.bincount(downstream, minlength=count)), upstream[np.argsort(downstream)])

@@ -1,0 +1,187 @@
+"""The engine on PETSc: KSP for the iteration, GAMG for the coarse level, and its factorisations."""
+
+import os
+import shlex
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+from petsc4py import PETSc
+
+from polydg_mpi.arrays import Floats
+from polydg_mpi.errors import InputError, SolverError
+from polydg_mpi.parallel import Comm
+from polydg_mpi.solvers.engine import GMRES_RESTART, MAX_ITERATIONS, Assembled, Map, Outcome
+
+MAX_INDEX = int(np.iinfo(PETSc.IntType).max)
+_DIRECT_COARSE_ROWS = 3000
+_OUT_OF_MEMORY = 55
+_REASONS = {value: name for name, value in vars(PETSc.KSP.ConvergedReason).items() if name.startswith("DIVERGED")}
+_given: list[str] = []
+
+PETSc.Sys.pushErrorHandler("python")
+
+
+def set_options(options: Sequence[str]) -> None:
+    """Replace the options of an earlier call. They win over PETSC_OPTIONS, which wins over our defaults."""
+    database = PETSc.Options()
+    for name in _given:
+        database.delValue(name)
+    _given[:] = [option for option in options if option[:1] == "-" and option[1:2].isalpha()]
+    database.insertString(os.environ.get("PETSC_OPTIONS", ""))
+    database.insertString(shlex.join(options).replace("'", '"'))
+
+
+def unused_options() -> list[str]:
+    database = PETSc.Options()
+    at_exit = ("-log_", "-options_", "-memory_view")
+    known = hasattr(database, "used")  # from PETSc 3.20
+    return [name for name in _given if known and not name.startswith(at_exit) and not database.used(name[1:])]
+
+
+def user_chose(option: str) -> bool:
+    return bool(PETSc.Options().hasName(option))
+
+
+@contextmanager
+def _explained() -> Iterator[None]:
+    """PETSc's own refusals, which come from the user's options, become our errors."""
+    try:
+        yield
+    except PETSc.Error as error:
+        if error.ierr == _OUT_OF_MEMORY:
+            raise SolverError("PETSc ran out of memory. Use SOLVER iterative, or more ranks on more nodes") from None
+        if error.ierr < 0 or not (_given or os.environ.get("PETSC_OPTIONS")):
+            raise
+        cause = str(error).strip().splitlines()[-1].split("] ", 1)[-1]
+        raise InputError(f"PETSc refused its options: {cause}. Mend or remove them") from None
+
+
+def _configure(target: Any, prefix: str, defaults: Mapping[str, Any]) -> None:
+    """Set up from the options, with defaults that hold for this call alone."""
+    database = PETSc.Options(prefix)
+    ours = [name for name in defaults if not database.hasName(name)]
+    for name in ours:
+        database[name] = defaults[name]
+    try:
+        with _explained():
+            target.setOptionsPrefix(prefix or None)
+            target.setFromOptions()
+            target.setUp()
+    finally:
+        for name in ours:
+            database.delValue(name)
+
+
+def _aij(comm: Comm, matrix: Assembled) -> Any:
+    rows, block = matrix.rows, matrix.block_size
+    if comm.max(max(rows.nnz, rows.shape[1])) > MAX_INDEX:
+        error = InputError(
+            f"the assembled matrix has more entries on one rank than the {MAX_INDEX:,} that this PETSc can index. "
+            "Use more ranks, SOLVER iterative without -pc_type, or a PETSc built --with-64-bit-indices"
+        )
+        error.on_all_ranks = True
+        raise error
+    csr = rows.indptr.astype(PETSc.IntType), rows.indices.astype(PETSc.IntType), rows.data
+    result = PETSc.Mat().createAIJ((rows.shape, rows.shape), bsize=block, csr=csr, comm=comm.mpi)
+    if matrix.near_null is not None:
+        vectors = [result.createVecRight() for _ in matrix.near_null]
+        for count, (vector, values) in enumerate(zip(vectors, matrix.near_null)):
+            vector.setArray(values)
+            for earlier in vectors[:count]:
+                vector.axpy(-vector.dot(earlier), earlier)
+            vector.normalize()
+        result.setNearNullSpace(PETSc.NullSpace().create(vectors=vectors, comm=comm.mpi))
+    return result
+
+
+def _factorisation(comm: Comm, definite: bool) -> dict[str, Any]:
+    if PETSc.Sys.hasExternalPackage("mumps"):
+        kind = "cholesky" if definite else "lu"
+        return {"pc_type": kind, "pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_14": 100}
+    return {"pc_type": "lu"} if comm.size == 1 else {"pc_type": "redundant", "redundant_pc_type": "lu"}
+
+
+class _Shell:
+    """A Map as a PETSc matrix or preconditioner."""
+
+    def __init__(self, function: Map) -> None:
+        self.function = function
+
+    def mult(self, _: Any, x: Any, y: Any) -> None:
+        source = x.getArray(readonly=True).view()
+        if not source.flags.writeable:  # Numba would compile each kernel again for a read-only array
+            source = source.copy()
+        with y as target:
+            self.function(source, target)
+
+    apply = mult
+
+
+def _on_arrays(comm: Comm, size: int, function: Any) -> Map:
+    """A function of two PETSc vectors, as one of two arrays."""
+    source = PETSc.Vec().createMPI((size, None), comm=comm.mpi)
+    target = source.duplicate()
+
+    def call(b: Floats, x: Floats) -> None:
+        source.setArray(b)
+        with _explained():
+            function(source, target)
+        x[:] = target.getArray(readonly=True)
+
+    return call
+
+
+def coarse_solver(comm: Comm, matrix: Assembled, symmetric: bool) -> Map:
+    """Options with the prefix -coarse_ reach it."""
+    operator, preconditioner = _aij(comm, matrix), PETSc.PC().create(comm.mpi)
+    operator.setOption(PETSc.Mat.Option.SYMMETRIC, symmetric)
+    preconditioner.setOperators(operator)
+    defaults: dict[str, Any] = {
+        "pc_type": "gamg",
+        "pc_gamg_threshold": 0.0,
+        "pc_gamg_coarse_eq_limit": 200,
+        "mg_levels_ksp_type": "richardson",
+        "mg_levels_ksp_max_it": 1,
+        "mg_levels_pc_type": "sor",
+    }
+    small = operator.getSize()[0] <= _DIRECT_COARSE_ROWS and not user_chose("coarse_pc_type")
+    _configure(preconditioner, "coarse_", _factorisation(comm, symmetric) if small else defaults)
+    return _on_arrays(comm, matrix.rows.shape[0], preconditioner.apply)
+
+
+class _Krylov:
+    def __init__(self, comm: Comm, size: int, apply: Map, preconditioner: Map | Assembled, definite: bool) -> None:
+        self.ksp = ksp = PETSc.KSP().create(comm.mpi)
+        operator = PETSc.Mat().createPython(((size, None), (size, None)), _Shell(apply), comm=comm.mpi)
+        operator.setUp()
+        defaults: dict[str, Any] = {"ksp_max_it": MAX_ITERATIONS, "ksp_type": "cg"}
+        if not definite and not user_chose("ksp_type"):
+            defaults |= {"ksp_type": "gmres", "ksp_pc_side": "right", "ksp_gmres_restart": GMRES_RESTART}
+            defaults["ksp_gmres_cgs_refinement_type"] = "refine_ifneeded"
+        if isinstance(preconditioner, Assembled):
+            assembled = _aij(comm, preconditioner)
+            own_choice = user_chose("pc_type")
+            ksp.setOperators(operator, assembled)
+            defaults |= {"pc_use_amat": False} if own_choice else _factorisation(comm, definite)
+        else:
+            ksp.setOperators(operator)
+            ksp.getPC().setType(PETSc.PC.Type.PYTHON)
+            ksp.getPC().setPythonContext(_Shell(preconditioner))
+        _configure(ksp, "", defaults)
+        self._tolerances = user_chose("ksp_rtol") or user_chose("ksp_atol")
+        self._solve, self.precondition = _on_arrays(comm, size, ksp.solve), _on_arrays(comm, size, ksp.getPC().apply)
+
+    def solve(self, b: Floats, x: Floats, relative: float, absolute: float) -> Outcome:
+        ksp = self.ksp
+        if not self._tolerances:
+            ksp.setTolerances(rtol=relative, atol=max(absolute, 1e-300))
+        ksp.setConvergenceHistory(1, reset=True)
+        self._solve(b, x)
+        reason, start = ksp.getConvergedReason(), ksp.getConvergenceHistory()
+        residual = ksp.getResidualNorm() / start[0] if len(start) and start[0] else 0.0
+        return Outcome(ksp.getIterationNumber(), residual, _REASONS.get(reason, str(reason)) if reason < 0 else "")
+
+
+krylov = _Krylov

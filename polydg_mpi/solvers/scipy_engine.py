@@ -1,0 +1,86 @@
+"""The engine for one process without PETSc. It is small and untuned."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from scipy.sparse import linalg
+
+from polydg_mpi.arrays import Floats
+from polydg_mpi.parallel import Comm
+from polydg_mpi.solvers.engine import GMRES_RESTART, MAX_ITERATIONS, Assembled, Map, Outcome
+
+MAX_INDEX = 2**31 - 1
+_ignored: list[str] = []
+
+
+def set_options(options: Sequence[str]) -> None:
+    _ignored[:] = [option for option in options if option[:1] == "-" and option[1:2].isalpha()]
+
+
+def unused_options() -> list[str]:
+    return _ignored
+
+
+def user_chose(option: str) -> bool:
+    return False
+
+
+def coarse_solver(comm: Comm, matrix: Assembled, symmetric: bool) -> Map:
+    options = {"SymmetricMode": True}
+    try:
+        solve = linalg.splu(matrix.rows.tocsc(), "MMD_AT_PLUS_A", diag_pivot_thresh=0.01, options=options).solve
+    except RuntimeError:  # singular: the Krylov solver reports the result
+        return lambda b, x: x.fill(np.nan)
+    return lambda b, x: np.copyto(x, solve(b))
+
+
+class _NotFinite(Exception):
+    pass
+
+
+class _Krylov:
+    def __init__(self, size: int, apply: Map, precondition: Map, definite: bool) -> None:
+        self.size, self.apply, self.precondition, self.definite = size, apply, precondition, definite
+
+    def _operator(self, *maps: Map) -> Any:
+        def image(x: Floats) -> Floats:
+            for function in maps:
+                function(np.ascontiguousarray(x, float).ravel(), x := np.empty(self.size))
+            if not np.isfinite(x.sum()):
+                raise _NotFinite
+            return x
+
+        return linalg.LinearOperator((self.size, self.size), image, dtype=float)
+
+    def solve(self, b: Floats, x: Floats, relative: float, absolute: float) -> Outcome:
+        steps: list[None] = []
+        matrix, preconditioner = self._operator(self.apply), self._operator(self.precondition)
+        common = {"rtol": relative, "callback": lambda _: steps.append(None)}
+        try:
+            if self.definite:
+                # SciPy tests the plain residual, and `absolute` is meant for the preconditioned one.
+                absolute *= np.linalg.norm(b) / (np.linalg.norm(preconditioner @ b) or 1) if absolute else 0
+                x[:], status = linalg.cg(matrix, b, M=preconditioner, atol=absolute, maxiter=MAX_ITERATIONS, **common)
+            else:
+                # Preconditioned from the right. The residual that round-off leaves is not asked to shrink further.
+                y, status = linalg.gmres(
+                    self._operator(self.precondition, self.apply),
+                    b,
+                    atol=max(absolute, 1e-12 * float(np.linalg.norm(b))),
+                    restart=GMRES_RESTART,
+                    maxiter=MAX_ITERATIONS // GMRES_RESTART,
+                    callback_type="pr_norm",
+                    **common,
+                )
+                x[:] = preconditioner @ y
+            residual = float(np.linalg.norm(b - matrix @ x) / (np.linalg.norm(b) or 1))
+        except _NotFinite:
+            return Outcome(len(steps), np.nan, "not a number")
+        return Outcome(len(steps), residual, "too many iterations" if status else "")
+
+
+def krylov(comm: Comm, size: int, apply: Map, preconditioner: Map | Assembled, definite: bool) -> _Krylov:
+    if isinstance(preconditioner, Assembled):
+        preconditioner = coarse_solver(comm, preconditioner, definite)
+    return _Krylov(size, apply, preconditioner, definite)

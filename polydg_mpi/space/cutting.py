@@ -1,0 +1,111 @@
+"""Quadrature for data that jump inside simplices: cut them along the surfaces of the jumps."""
+
+from collections.abc import Callable, Iterator
+from itertools import combinations
+from typing import NamedTuple
+
+import numpy as np
+
+from polydg_mpi.arrays import Bools, Floats, Ints
+from polydg_mpi.expressions.calculus import level_sets
+from polydg_mpi.expressions.evaluate import evaluate
+from polydg_mpi.expressions.field import Field
+from polydg_mpi.expressions.tree import AXES, Expression
+from polydg_mpi.space.patches import Patches, chunks
+
+_FLATNESS = {1: 0.002, 2: 0.002, 3: 0.01}  # a curved surface is cut where it is this flat, relative to the piece
+_MAX_PIECES = 500_000
+Level = Callable[[Floats], Floats]
+
+
+class _Pieces(NamedTuple):
+    """(axis, piece, corner) corners, (piece, corner) level values, (piece,) parent patches and shares of them."""
+
+    corners: Floats
+    levels: Floats
+    parents: Ints
+    shares: Floats
+
+    def take(self, rows: Bools | Ints) -> "_Pieces":
+        return _Pieces(self.corners[:, rows], self.levels[rows], self.parents[rows], self.shares[rows])
+
+
+def jump_surfaces(field: Field) -> list[Expression]:
+    found = (level for expression in field.expressions for level in level_sets(expression))
+    return [level for level in dict.fromkeys(found) if level.variables <= {*AXES, "t"}]
+
+
+def cut(patches: Patches, degree: int, surfaces: list[Expression], time: float) -> Iterator[Patches]:
+    """The same region, in pieces that none of the surfaces crosses. `degree` is that of the patches' rule."""
+    count, width = patches.corners.shape[1:]
+    pieces = _Pieces(patches.corners, np.empty((count, width)), np.arange(count), np.ones(count))
+    for surface in surfaces:
+
+        def level(points: Floats, surface: Expression = surface) -> Floats:
+            values = evaluate(surface, {"z": 0.0, "t": time} | dict(zip(AXES, points)))
+            return np.broadcast_to(values, points.shape[1:])
+
+        pieces = _split_at_zeros(_refine_where_curved(pieces._replace(levels=level(pieces.corners)), level), level)
+    if len(pieces.parents) == count:
+        yield patches
+        return
+    order = np.argsort(pieces.parents, kind="stable")
+    for rows in chunks(len(order), width - 1, degree):
+        corners, _, parents, shares = pieces.take(order[rows])
+        normals = None if patches.normals is None else patches.normals[:, parents]
+        measures = patches.measures[parents] * shares
+        yield Patches(patches.part, patches.rule, patches.simplices[parents], corners, measures, None, normals)
+
+
+def _join(parts: list[_Pieces]) -> _Pieces:
+    corners, *others = zip(*parts)
+    return _Pieces(np.concatenate(corners, axis=1), *map(np.concatenate, others))
+
+
+def _halves(pieces: _Pieces, ends: tuple[Ints, Ints], fractions: Floats, levels: Floats) -> list[_Pieces]:
+    """Split each piece at this fraction of the way between two corners, where the level has the given value."""
+    rows, halves = np.arange(len(fractions)), []
+    start, stop = (pieces.corners[:, rows, end] for end in ends)
+    for end, share in zip(ends, (1 - fractions, fractions)):
+        half = _Pieces(pieces.corners.copy(), pieces.levels.copy(), pieces.parents, pieces.shares * share)
+        half.corners[:, rows, end], half.levels[rows, end] = start + fractions * (stop - start), levels
+        halves.append(half)
+    return halves
+
+
+def _refine_where_curved(pieces: _Pieces, level: Level) -> _Pieces:
+    """Bisect the longest edge wherever the level is near 0 and not nearly linear, so that small shapes are found."""
+    width = pieces.levels.shape[1]
+    first, second = np.array(list(combinations(range(width), 2))).T
+    done: list[_Pieces] = []
+    for _ in range(14 * (width - 1)):
+        middles = level((pieces.corners[:, :, first] + pieces.corners[:, :, second]) / 2)
+        bend = np.abs(middles - (pieces.levels[:, first] + pieces.levels[:, second]) / 2).max(axis=1)
+        low, high = pieces.levels.min(axis=1), pieces.levels.max(axis=1)
+        # A distance has a cone at its centre, which the middles of the edges understate.
+        curved = (low < 4 * bend) & (high > -4 * bend) & (bend > _FLATNESS[width - 1] * (high - low))
+        if not curved.any() or len(curved) + sum(len(part.parents) for part in done) > _MAX_PIECES:
+            break
+        done.append(pieces.take(~curved))
+        pieces = pieces.take(curved)
+        longest = ((pieces.corners[:, :, first] - pieces.corners[:, :, second]) ** 2).sum(axis=0).argmax(axis=1)
+        ends, halfway = (first[longest], second[longest]), np.full(len(longest), 0.5)
+        pieces = _join(_halves(pieces, ends, halfway, middles[np.flatnonzero(curved), longest]))
+    return _join([*done, pieces])
+
+
+def _split_at_zeros(pieces: _Pieces, level: Level) -> _Pieces:
+    crossed = (pieces.levels.min(axis=1) < 0) & (pieces.levels.max(axis=1) > 0)
+    if not crossed.any():
+        return pieces
+    untouched, pieces = pieces.take(~crossed), pieces.take(crossed)
+    for first, second in combinations(range(pieces.levels.shape[1]), 2):
+        crossed = np.sign(pieces.levels[:, first]) * np.sign(pieces.levels[:, second]) < 0
+        split = pieces.take(crossed)
+        start, step = split.corners[:, :, first], split.corners[:, :, second] - split.corners[:, :, first]
+        fractions, signs = np.full(len(split.parents), 0.5), np.sign(split.levels[:, first])
+        for bit in range(2, 46):
+            fractions += 0.5**bit * signs * np.sign(np.nan_to_num(level(start + fractions * step)))
+        ends = np.full(len(fractions), first), np.full(len(fractions), second)
+        pieces = _join([pieces.take(~crossed), *_halves(split, ends, fractions, np.zeros(len(fractions)))])
+    return _join([untouched, pieces])

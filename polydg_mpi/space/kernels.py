@@ -1,0 +1,263 @@
+"""Compiled loops over quadrature points.
+
+A *frame* is (d + 1, d): the rows of A, then the origin, of an element's reference coordinates ξ = A (x − origin).
+`recurrence` is that of `Polynomials`. Points are (axis, point), in *groups* that lie in one element: group g has
+the points starts[g]:starts[g + 1]. They are taken in blocks that stay in the first-level cache.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from polydg_mpi.arrays import Floats, Ints
+from polydg_mpi.jit import kernel
+
+_BLOCK = 96
+Recurrence = tuple[Ints, Floats, Floats]
+
+
+@kernel
+def _affine(forms: Floats, frame: Floats, vectors: Floats, first: int, count: int, offset: float, out: Floats) -> None:
+    """Each X_j and S_j at points (offset 1), or their derivatives along directions (offset 0)."""
+    d, start = len(vectors), np.uint64(first)
+    for row in range(2 * d):
+        for q in range(count):
+            out[row, q] = offset * forms[row, d]
+        for axis in range(d):
+            slope = 0.0
+            for j in range(d):
+                slope += forms[row, j] * frame[j, axis]
+            if slope != 0:
+                origin = offset * frame[d, axis]
+                for p in range(np.uint64(count)):
+                    out[row, p] += slope * (vectors[axis, start + p] - origin)
+
+
+@kernel
+def _values(recurrence: Recurrence, n: int, affine: Floats, count: int, psi: Floats) -> None:
+    """The first n polynomials; `psi` is flat, with `count` points for each."""
+    links, factors, _ = recurrence
+    d, width = len(affine) // 2, np.uint64(count)
+    for q in range(width):
+        psi[q] = 1.0
+    for i in range(1, n):
+        j, a, b, c = links[i, 0], factors[i, 0], factors[i, 1], factors[i, 2]
+        own, parent, older = np.uint64(i * count), np.uint64(links[i, 1] * count), np.uint64(links[i, 2] * count)
+        for q in range(width):
+            s = affine[d + j, q]
+            psi[own + q] = (a * affine[j, q] + b * s) * psi[parent + q] - c * s * s * psi[older + q]
+
+
+@kernel
+def _slopes(
+    recurrence: Recurrence, n: int, affine: Floats, along: Floats, count: int, psi: Floats, slopes: Floats
+) -> None:
+    """The derivatives of `_values` in the directions that gave `along`."""
+    links, factors, _ = recurrence
+    d, width = len(affine) // 2, np.uint64(count)
+    for q in range(width):
+        slopes[q] = 0.0
+    for i in range(1, n):
+        j, a, b, c = links[i, 0], factors[i, 0], factors[i, 1], factors[i, 2]
+        own, parent, older = np.uint64(i * count), np.uint64(links[i, 1] * count), np.uint64(links[i, 2] * count)
+        for q in range(width):
+            s, ds = affine[d + j, q], along[d + j, q]
+            slopes[own + q] = (
+                (a * along[j, q] + b * ds) * psi[parent + q]
+                + (a * affine[j, q] + b * s) * slopes[parent + q]
+                - c * s * (2 * ds * psi[older + q] + s * slopes[older + q])
+            )
+
+
+@kernel
+def tabulate(recurrence: Recurrence, frame: Floats, points: Floats, directions: Floats) -> Floats:
+    """(2, mode, point): ψ, and its derivative along the (axis, point) directions."""
+    n, (d, count) = len(recurrence[0]), points.shape
+    affine, along, out = np.empty((2 * d, count)), np.empty((2 * d, count)), np.empty((2, n * count))
+    _affine(recurrence[2], frame, points, 0, count, 1.0, affine)
+    _affine(recurrence[2], frame, directions, 0, count, 0.0, along)
+    _values(recurrence, n, affine, count, out[0])
+    _slopes(recurrence, n, affine, along, count, out[0], out[1])
+    return out.reshape(2, n, count)
+
+
+@kernel
+def point_values(recurrence: Recurrence, frames: Floats, elements: Ints, starts: Ints, points: Floats) -> Floats:
+    """ψ at the points: (point, mode)."""
+    n = len(recurrence[0])
+    affine, psi, out = np.empty((2 * len(points), _BLOCK)), np.empty(n * _BLOCK), np.empty((points.shape[1], n))
+    for group, element in enumerate(elements):
+        for first in range(starts[group], starts[group + 1], _BLOCK):
+            count = min(_BLOCK, starts[group + 1] - first)
+            _affine(recurrence[2], frames[element], points, first, count, 1.0, affine)
+            _values(recurrence, n, affine, count, psi)
+            for q in range(count):
+                for i in range(n):
+                    out[first + q, i] = psi[i * count + q]
+    return out
+
+
+@kernel
+def integrate(
+    recurrence: Recurrence, frames: Floats, elements: Ints, starts: Ints, points: Floats, weights: Floats
+) -> Floats:
+    """Σ weight · ψ over each group: (group, mode)."""
+    n = len(recurrence[0])
+    affine, psi, out = np.empty((2 * len(points), _BLOCK)), np.empty(n * _BLOCK), np.zeros((len(elements), n))
+    for group, element in enumerate(elements):
+        for first in range(starts[group], starts[group + 1], _BLOCK):
+            count = min(_BLOCK, starts[group + 1] - first)
+            _affine(recurrence[2], frames[element], points, first, count, 1.0, affine)
+            _values(recurrence, n, affine, count, psi)
+            for i in range(n):
+                total, row, start = 0.0, np.uint64(i * count), np.uint64(first)
+                for q in range(np.uint64(count)):
+                    total += weights[start + q] * psi[row + q]
+                out[group, i] += total
+    return out
+
+
+@kernel
+def evaluate(
+    recurrence: Recurrence, frames: Floats, elements: Ints, starts: Ints, points: Floats, coefficients: Floats
+) -> Floats:
+    """Σ coefficient · ψ for (group, function, mode) coefficients: (function, point)."""
+    _, functions, n = coefficients.shape
+    affine, psi = np.empty((2 * len(points), _BLOCK)), np.empty(n * _BLOCK)
+    out = np.zeros((functions, points.shape[1]))
+    for group, element in enumerate(elements):
+        for first in range(starts[group], starts[group + 1], _BLOCK):
+            count = min(_BLOCK, starts[group + 1] - first)
+            _affine(recurrence[2], frames[element], points, first, count, 1.0, affine)
+            _values(recurrence, n, affine, count, psi)
+            for function in range(functions):
+                for i in range(n):
+                    factor, row, start = coefficients[group, function, i], np.uint64(i * count), np.uint64(first)
+                    if factor != 0:
+                        for q in range(np.uint64(count)):
+                            out[function, start + q] += factor * psi[row + q]
+    return out
+
+
+@kernel
+def _matrix(flat: Floats, rows: int, columns: int) -> Any:
+    return flat[: rows * columns].reshape(rows, columns)
+
+
+@kernel
+def _transform_rows(transform: Floats, count: int, flat: Floats, spare: Floats) -> None:
+    n = len(transform)
+    np.dot(transform, _matrix(flat, n, count), _matrix(spare, n, count))
+    for i in range(n * count):
+        flat[i] = spare[i]
+
+
+@kernel
+def products(
+    recurrence: Recurrence,
+    frames: Floats,
+    transforms: Floats,
+    early: Ints,
+    elements: Ints,
+    starts: Ints,
+    points: Floats,
+    factors: Floats,
+    directions: Floats,
+) -> Floats:
+    """Σ [v] (α u + q·∇u) over each group's points, for test functions v and trial functions u of one or two sides.
+
+    `elements` is (side, group), α = `factors` is (side, point), and q = `directions` is (side, axis, point), or has no
+    sides. [v] is v on the first side and −v on the second. The functions are R ψ, with R = `transforms` (element or
+    1, mode, mode); R is applied to the sums, or at each point where it is so large that `early` (element,) is set.
+    Returns (group, test side, test mode, trial side, trial mode).
+    """
+    (sides, groups), n, d = elements.shape, transforms.shape[1], len(points)
+    m = sides * n
+    affine, along = np.empty((2 * d, _BLOCK)), np.empty((2 * d, _BLOCK))
+    tests, trials, spare = np.empty(m * _BLOCK), np.empty(m * _BLOCK), np.empty(max(m * m, n * _BLOCK))
+    out = np.zeros((groups, m * m))
+    for group in range(groups):
+        for first in range(starts[group], starts[group + 1], _BLOCK):
+            count = min(_BLOCK, starts[group + 1] - first)
+            for side in range(sides):
+                element, test, trial = elements[side, group], tests[side * n * count :], trials[side * n * count :]
+                _affine(recurrence[2], frames[element], points, first, count, 1.0, affine)
+                _values(recurrence, n, affine, count, test)
+                if len(directions):
+                    _affine(recurrence[2], frames[element], directions[side], first, count, 0.0, along)
+                    _slopes(recurrence, n, affine, along, count, test, trial)
+                else:
+                    for i in range(n * count):
+                        trial[i] = 0.0
+                for i in range(n):
+                    row, start, sign = np.uint64(i * count), np.uint64(first), 1.0 - 2 * side
+                    for q in range(np.uint64(count)):
+                        trial[row + q] += factors[side, start + q] * test[row + q]
+                        test[row + q] *= sign
+                if early[element]:
+                    _transform_rows(transforms[element % len(transforms)], count, test, spare)
+                    _transform_rows(transforms[element % len(transforms)], count, trial, spare)
+            np.dot(_matrix(tests, m, count), _matrix(trials, m, count).T, _matrix(spare, m, m))
+            for i in range(m * m):
+                out[group, i] += spare[i]
+        total = out[group]
+        for _ in range(2):  # the rows, then, after a transposition, the columns
+            for side in range(sides):
+                if not early[elements[side, group]]:
+                    _transform_rows(transforms[elements[side, group] % len(transforms)], m, total[side * n * m :], spare)
+            for i in range(m):
+                for j in range(i):
+                    total[i * m + j], total[j * m + i] = total[j * m + i], total[i * m + j]
+    return out.reshape(groups, sides, n, sides, n)
+
+
+@kernel
+def combine(out: Floats, targets: Ints, tables: Floats, kinds: Ints, coefficients: Floats) -> None:
+    """out[targets[i]] += Σ_k coefficients[k, i] tables[kinds[i], k], with rows flat. Negative targets are skipped."""
+    for i, target in enumerate(targets):
+        if target >= 0:
+            for k in range(len(coefficients)):
+                factor, kind = coefficients[k, i], kinds[i]
+                if factor != 0:
+                    for entry in range(out.shape[1]):
+                        out[target, entry] += factor * tables[kind, k, entry]
+
+
+@kernel
+def add_rows(out: Floats, targets: Ints, rows: Floats) -> None:
+    """out[targets[i]] += rows[i], with repeats. Negative targets are skipped."""
+    for i, target in enumerate(targets):
+        if target >= 0:
+            for entry in range(out.shape[1]):
+                out[target, entry] += rows[i, entry]
+
+
+@kernel
+def transform(transforms: Floats, elements: Ints, rows: Floats, transposed: bool) -> Floats:
+    """R x, or Rᵀ x, for the (group, mode) rows x and their elements' lower triangular R."""
+    out = np.zeros_like(rows)
+    for group, element in enumerate(elements):
+        for i in range(rows.shape[1]):
+            if transposed:
+                for j in range(i + 1):
+                    out[group, j] += rows[group, i] * transforms[element, i, j]
+            else:
+                total = 0.0
+                for j in range(i + 1):
+                    total += transforms[element, i, j] * rows[group, j]
+                out[group, i] = total
+    return out
+
+
+@kernel
+def invert_lower(triangles: Floats) -> Floats:
+    """The inverses of (element, mode, mode) lower triangular matrices."""
+    out = np.zeros_like(triangles)
+    for element in range(len(triangles)):
+        for i in range(triangles.shape[1]):
+            inverse = out[element, i, i] = 1 / triangles[element, i, i]
+            for k in range(i):
+                scale = triangles[element, i, k] * inverse
+                for j in range(k + 1):
+                    out[element, i, j] -= scale * out[element, k, j]
+    return out

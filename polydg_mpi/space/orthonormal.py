@@ -1,0 +1,123 @@
+"""Orthonormal bases on polytopes: φ = R ψ / √|K|, with R lower triangular, so that the basis stays hierarchical.
+
+The Gram matrix of the box polynomials ψ needs no points inside the element. Products of Legendre polynomials are
+short sums of Legendre polynomials, whose moments are integrals over the surface, by the divergence theorem.
+"""
+
+from functools import cache
+
+import numpy as np
+
+from polydg_mpi.arrays import Bools, Floats, Ints
+from polydg_mpi.jit import kernel
+from polydg_mpi.mesh.part import Part
+from polydg_mpi.space import kernels
+from polydg_mpi.space.patches import over_cells, over_facets
+from polydg_mpi.space.polynomials import exponents, polynomials
+
+_DELICATE = 3e3  # sums that R is applied to lose a factor R², here 1e7
+
+
+def orthonormalise(part: Part, frames: Floats, degree: int, by_moments: bool = True) -> tuple[Floats, Bools]:
+    """R (element, mode, mode), and which (element,) are delicate: R must be applied to them point by point."""
+    if by_moments:
+        transforms = inverse_cholesky(_gram_by_moments(part, frames, degree))
+    else:
+        identities = np.tile(np.eye(len(exponents(part.dimension, degree))), (part.n_elements, 1, 1))
+        everything = np.arange(part.n_elements)
+        transforms = inverse_cholesky(_gram_by_points(part, frames, degree, identities, everything, False))
+    delicate = np.abs(transforms).max(axis=(1, 2)) > _DELICATE
+    rough = np.flatnonzero(delicate)
+    for _ in range(5):  # each pass gains up to 7 digits
+        if len(rough) == 0:
+            break
+        corrections = inverse_cholesky(_gram_by_points(part, frames, degree, transforms, rough, True))
+        transforms[rough] = corrections @ transforms[rough]
+        rough = rough[np.abs(corrections).max(axis=(1, 2)) > 10]
+    return transforms, delicate
+
+
+def _gram_by_points(part: Part, frames: Floats, degree: int, transforms: Floats, chosen: Ints, early: bool) -> Floats:
+    basis = polynomials(part.dimension, degree, False)
+    grams, flags = np.zeros((len(chosen), basis.size**2)), np.full(part.n_elements, early)
+    for patches in over_cells(part, 2 * degree, part.simplices_of(chosen)):
+        elements, starts, points = patches.groups
+        weights = (patches.weights / part.element_volumes[patches.elements, None]).reshape(1, -1)
+        sums = kernels.products(
+            basis.recurrence, frames, transforms, flags, elements[None], starts, points, weights, np.empty((0, 0, 0))
+        )
+        grams[np.searchsorted(chosen, elements)] += sums.reshape(len(elements), -1)
+    return grams.reshape(-1, basis.size, basis.size)
+
+
+def _gram_by_moments(part: Part, frames: Floats, degree: int) -> Floats:
+    """∫_K ψ = ∮ Ψ n·e, where ∂Ψ/∂ξ₁ = ψ and e = ∂x/∂ξ₁."""
+    d = part.dimension
+    higher = polynomials(d, 2 * degree + 1, False)
+    tangents = frames[:, 0] / (frames[:, 0] ** 2).sum(axis=1, keepdims=True) / part.element_volumes[:, None]
+    surface = np.zeros((part.n_elements, higher.size))
+    for patches in over_facets(part, higher.degree, part.surface_facets):
+        weights = patches.weights * np.einsum("pa,ap->p", tangents[patches.elements], patches.normals)[:, None]
+        surface[patches.groups[0]] += kernels.integrate(higher.recurrence, frames, *patches.groups, weights.ravel())
+    places, triples = _tables(d, degree)
+    a, b, c = _three_axes(d, 2 * degree).T
+    moments = surface[:, places[a + 1, b, c]] / np.sqrt((2 * a + 1) * (2 * a + 3))
+    moments -= surface[:, places[a - 1, b, c]] * ((a > 0) / np.sqrt(np.abs(4 * a**2 - 1)))
+    return _gram(np.ascontiguousarray(moments.T), _three_axes(d, degree), places, triples).transpose(2, 0, 1).copy()
+
+
+def _three_axes(dimension: int, degree: int) -> Ints:
+    return np.pad(exponents(dimension, degree), ((0, 0), (0, 3 - dimension)))
+
+
+@cache
+def _tables(dimension: int, degree: int) -> tuple[Ints, Floats]:
+    """The mode of each multi-index, and T with L_a L_b = Σ_k T[a, b, k] L_k."""
+    indices = _three_axes(dimension, 2 * degree + 1)
+    places = np.zeros(indices.max(axis=0) + 1, np.int64)
+    places[tuple(indices.T)] = np.arange(len(indices))
+    line = polynomials(1, 2 * degree, False)
+    values = line.values(line.rule.points)
+    return places, np.einsum("aq,bq,kq->abk", values[: degree + 1], values[: degree + 1], values * line.rule.weights)
+
+
+@kernel
+def _gram(moments: Floats, indices: Ints, places: Ints, triples: Floats) -> Floats:
+    """(mode, mode, element) from (moment, element)."""
+    n, count = len(indices), moments.shape[1]
+    out = np.zeros((n, n, count))
+    for i in range(n):
+        for j in range(i + 1):
+            a, b = indices[i], indices[j]
+            for x in range(abs(a[0] - b[0]), a[0] + b[0] + 1, 2):
+                for y in range(abs(a[1] - b[1]), a[1] + b[1] + 1, 2):
+                    for z in range(abs(a[2] - b[2]), a[2] + b[2] + 1, 2):
+                        factor = triples[a[0], b[0], x] * triples[a[1], b[1], y] * triples[a[2], b[2], z]
+                        place = places[x, y, z]
+                        for element in range(count):
+                            out[i, j, element] += factor * moments[place, element]
+    return out
+
+
+def inverse_cholesky(grams: Floats) -> Floats:
+    """Lower triangular R with R G Rᵀ = I, from the lower triangles of (element, mode, mode) G.
+
+    Where round-off has made G indefinite, its diagonal is raised just enough, and R is a first approximation.
+    """
+    return kernels.invert_lower(_cholesky(grams))
+
+
+@kernel
+def _cholesky(grams: Floats) -> Floats:
+    count, n, _ = grams.shape
+    out = np.zeros_like(grams)
+    for element in range(count):
+        factor, shift, i = out[element], 0.0, 0
+        while i < n and shift < 1:
+            for j in range(i + 1):
+                rest = grams[element, i, j] + (shift if i == j else 0.0)
+                for k in range(j):
+                    rest -= factor[i, k] * factor[j, k]
+                factor[i, j] = rest / factor[j, j] if j < i else np.sqrt(rest)
+            shift, i = (shift, i + 1) if factor[i, i] > 0 else (max(10 * shift, 1e-14), 0)
+    return out

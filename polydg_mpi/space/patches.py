@@ -1,0 +1,161 @@
+"""Simplices or facets with a quadrature rule: the points at which everything is sampled."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from polydg_mpi.arrays import Floats, Ints, run_starts, slices
+from polydg_mpi.expressions.tree import AXES, NORMALS
+from polydg_mpi.mesh.faces import facet_nodes
+from polydg_mpi.mesh.part import Part
+from polydg_mpi.space.quadrature import Rule, simplex_rule
+
+CHUNK_POINTS = 32768  # temporaries of this many points stay in the second-level cache
+_SINGLE_POINT = Rule(np.ones((1, 1)), np.ones(1))
+
+
+def array_variable(name: str, component: int) -> str:
+    """How expressions name a component of a cell array."""
+    return f"{name}[{component}]"
+
+
+@dataclass(frozen=True, eq=False)
+class Patches:
+    """Pieces of the mesh's simplices, with those of one element next to each other.
+
+    Attributes:
+        simplices: (patch,) the simplex that each lies in.
+        corners: (axis, patch, corner).
+        measures: (patch,) volumes, areas or lengths.
+        shapes: (patch,) k for facet k and d + 1 for the whole simplex; None for any other piece.
+        normals: (axis, patch) unit normals of facets.
+    """
+
+    part: Part
+    rule: Rule
+    simplices: Ints
+    corners: Floats
+    measures: Floats
+    shapes: Ints | None = None
+    normals: Floats | None = None
+
+    @cached_property
+    def points(self) -> Floats:
+        """(axis, patch, point)."""
+        flat = self.corners.reshape(-1, self.corners.shape[2]) @ self.rule.points.T
+        return flat.reshape(*self.corners.shape[:2], len(self.rule.weights))
+
+    @property
+    def flat_points(self) -> Floats:
+        return self.points.reshape(len(self.corners), -1)
+
+    @cached_property
+    def weights(self) -> Floats:
+        """(patch, point)."""
+        return self.measures[:, None] * self.rule.weights
+
+    @cached_property
+    def elements(self) -> Ints:
+        return self.part.element_of[self.simplices].astype(np.int64)
+
+    @cached_property
+    def runs(self) -> Ints:
+        """(group + 1,) the first patch of each run in one element."""
+        return run_starts(self.elements)
+
+    @property
+    def groups(self) -> tuple[Ints, Ints, Floats]:
+        """The elements, starts and points that kernels take."""
+        return self.elements[self.runs[:-1]], self.runs * len(self.rule.weights), self.flat_points
+
+    @property
+    def materials(self) -> Ints:
+        return self.part.materials[self.simplices]
+
+    @property
+    def are_whole(self) -> bool:
+        return self.shapes is not None and self.normals is None
+
+    def variable(self, name: str) -> Floats:
+        if name in AXES:
+            axis = AXES.index(name)
+            return self.points[axis] if axis < len(self.corners) else np.zeros_like(self.points[0])
+        if name in NORMALS:
+            assert self.normals is not None
+            return self.normals[NORMALS.index(name), :, None]
+        array, _, component = name[:-1].rpartition("[")
+        return self.part.arrays[array][self.simplices, int(component), None]
+
+    def integrals(self, values: Floats) -> Floats:
+        """(..., patch) from (..., patch, point or 1) values."""
+        return (values[..., 0] if values.shape[-1] == 1 else values @ self.rule.weights) * self.measures
+
+    def add_by_element(self, totals: Floats, values: Floats) -> None:
+        """Add the integrals of (patch, point or 1) values to the (element,) totals."""
+        np.add.at(totals, self.elements, self.integrals(values))
+
+    def seen_from(self, facets: Ints) -> "Patches":
+        """The same facets, with the same normals, as parts of the simplices on their other side."""
+        simplices, shapes = np.divmod(facets, self.part.dimension + 1)
+        return replace(self, simplices=simplices, shapes=shapes)
+
+    def just_inside(self) -> "Patches":
+        """Moved a little into their simplices, so that data that jump on a facet have this side's value."""
+        centres = self.part.points[self.part.simplices[self.simplices]].mean(axis=1).T[:, :, None]
+        return replace(self, corners=self.corners + 1e-9 * (centres - self.corners))
+
+
+def cell_patches(part: Part, degree: int, simplices: Ints) -> Patches:
+    corners = part.coordinates.take(part.simplices[simplices], axis=1)
+    shapes = np.full(len(simplices), part.dimension + 1)
+    return Patches(part, simplex_rule(part.dimension, degree), simplices, corners, part.volumes[simplices], shapes)
+
+
+def facet_patches(part: Part, degree: int, facets: Ints) -> Patches:
+    """Facets numbered simplex · (d + 1) + k, with outward normals."""
+    d = part.dimension
+    simplices, shapes = np.divmod(facets, d + 1)
+    corners = part.coordinates.take(facet_nodes(part.simplices, facets), axis=1)
+    u, v = corners[:, :, 1] - corners[:, :, 0], corners[:, :, -1] - corners[:, :, 0]
+    normals = np.array([u[1], -u[0]] if d == 2 else [u[k - 2] * v[k - 1] - u[k - 1] * v[k - 2] for k in range(3)])
+    outwards = corners[:, :, 0] - part.coordinates.take(part.simplices[simplices, shapes], axis=1)
+    lengths = np.sqrt((normals * normals).sum(axis=0))
+    normals /= np.copysign(lengths, (normals * outwards).sum(axis=0))
+    return Patches(part, simplex_rule(d - 1, degree), simplices, corners, lengths / (d - 1), shapes, normals)
+
+
+def point_patches(part: Part, simplices: Ints, points: Floats, weights: Floats | None = None) -> Patches:
+    """Single (axis, patch) points in the given simplices."""
+    measures = np.ones(len(simplices)) if weights is None else weights
+    return Patches(part, _SINGLE_POINT, simplices, np.ascontiguousarray(points)[:, :, None], measures)
+
+
+def chunks(count: int, dimension: int, degree: int, most: int = CHUNK_POINTS) -> Iterator[slice]:
+    """Slices of at most `most` patches of this dimension, with about CHUNK_POINTS points in each."""
+    return slices(count, min(most, CHUNK_POINTS // len(simplex_rule(dimension, degree).weights)))
+
+
+def over_cells(part: Part, degree: int, simplices: Ints | None = None, most: int = CHUNK_POINTS) -> Iterator[Patches]:
+    """The given simplices, or all owned ones, chunk by chunk."""
+    simplices = np.arange(part.n_simplices) if simplices is None else simplices
+    for rows in chunks(len(simplices), part.dimension, degree, most):
+        yield cell_patches(part, degree, simplices[rows])
+
+
+def over_facets(part: Part, degree: int, facets: Ints, most: int = CHUNK_POINTS) -> Iterator[Patches]:
+    for rows in chunks(len(facets), part.dimension - 1, degree, most):
+        yield facet_patches(part, degree, facets[rows])
+
+
+def over_interfaces(
+    part: Part, degree: int, chosen: Ints | None = None, most: int = CHUNK_POINTS
+) -> Iterator[tuple[list[Patches], Ints]]:
+    """Both sides of the chosen rows of `part.interfaces`, or of all, and the (patch,) pair of each."""
+    facets, pair_of, _ = part.interfaces
+    if chosen is not None:
+        facets, pair_of = facets[:, chosen], pair_of[chosen]
+    for rows in chunks(len(pair_of), part.dimension - 1, degree, most):
+        first = facet_patches(part, degree, facets[0, rows])
+        yield [first, first.seen_from(facets[1, rows])], pair_of[rows]
