@@ -56,7 +56,7 @@ def _without_spare_nodes(cells: CellMesh, merge: float | None, monitor: Monitor)
         for group in cells.faces:
             wanted[group.nodes] = True
         nodes = np.flatnonzero(wanted)
-        kept[nodes] = nodes[_lowest_nearby(cells, cells.points[nodes], merge)]
+        kept[nodes] = nodes[lowest_nearby(cells.points[nodes], merge, cells.source)]
         before, used = used.sum(), np.bincount(kept[used], minlength=len(used)) > 0
         monitor.notice(f"{cells.source}: merging nodes within {merge:g} removed {before - used.sum()} of {before}")
     new_nodes = np.where(used, np.cumsum(used) - 1, -1).astype(np.int32)[kept]
@@ -70,7 +70,7 @@ def _without_spare_nodes(cells: CellMesh, merge: float | None, monitor: Monitor)
     return replace(cells, faces=faces), new_nodes
 
 
-def _lowest_nearby(cells: CellMesh, points: Floats, distance: float) -> Ints:
+def lowest_nearby(points: Floats, distance: float, source: str = "the mesh") -> Ints:
     """(point,) the first point of each chain of points within the distance."""
     from scipy.sparse import coo_array
     from scipy.sparse.csgraph import connected_components
@@ -79,7 +79,7 @@ def _lowest_nearby(cells: CellMesh, points: Floats, distance: float) -> Ints:
     tree = cKDTree(points)
     sample = points[:: max(len(points) // 200, 1)]
     if tree.query_ball_point(sample, distance, return_length=True).mean() > 100:
-        raise InputError(f"{cells.source}: merging nodes within {distance:g} would collapse the cells. Lower MERGE")
+        raise InputError(f"{source}: merging nodes within {distance:g} would collapse the cells. Lower MERGE")
     pairs = tree.query_pairs(distance, output_type="ndarray")
     graph = coo_array((np.ones(len(pairs), bool), pairs.T), shape=(len(points),) * 2)
     labels = connected_components(graph, directed=False)[1]

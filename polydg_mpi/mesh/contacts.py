@@ -6,6 +6,7 @@ from itertools import product
 import numpy as np
 
 from polydg_mpi.arrays import Floats, Ints, offsets, ranges
+from polydg_mpi.mesh.cells import whole_faces
 from polydg_mpi.mesh.faces import BOUNDARY, facet_nodes
 from polydg_mpi.mesh.model import Mesh
 
@@ -19,6 +20,15 @@ def boundary_facets(mesh: Mesh) -> tuple[Ints, Ints]:
     """(facet,) numbers and (facet, corner) nodes of the facets that have one side only."""
     numbers = np.flatnonzero(mesh.twins.ravel() == BOUNDARY)
     return numbers, facet_nodes(mesh.simplices, numbers)
+
+
+def boundary_faces(mesh: Mesh) -> tuple[Ints, Ints, Ints]:
+    """(facet,) numbers, (facet, corner) nodes, and the (facet,) face of the cells that each is a part of."""
+    numbers, facets = boundary_facets(mesh)
+    leaders = np.arange(len(facets))
+    for _, parts in whole_faces(mesh, facets):
+        leaders[parts] = parts[:, :1]
+    return numbers, facets, np.unique(leaders, return_inverse=True)[1]
 
 
 def points_on_facets(probes: Floats, corners: Floats) -> tuple[Ints, Ints, Floats]:

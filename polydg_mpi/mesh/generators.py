@@ -12,6 +12,7 @@ from polydg_mpi.mesh.cells import CellMesh
 from polydg_mpi.mesh.kinds import Block, TaggedFaces
 from polydg_mpi.mesh.limits import require_room
 from polydg_mpi.mesh.model import Mesh
+from polydg_mpi.mesh.voronoi import voronoi_cells
 
 SIDE_TAGS = ((7, 5), (4, 6), (3, 2))
 """LYMPH3D's tags of the lower and upper side along each axis."""
@@ -33,7 +34,7 @@ def box(
     dimension = len(cells)
     if dimension not in (2, 3) or any(count < 1 or count != int(count) for count in cells):
         raise InputError(f"a box needs 2 or 3 whole cell counts of at least 1, such as 8 8 8, not {list(cells)}")
-    low, high = box_bounds(dimension, lower, upper)
+    low, high = _bounds(dimension, lower, upper)
     require_room(prod(map(int, cells)) * factorial(dimension), "this box", "Ask for fewer cells")
     axes = [np.linspace(a, b, int(count) + 1) for a, b, count in zip(low, high, cells)]
     points = np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1)
@@ -50,7 +51,26 @@ def box(
     return CellMesh(points.reshape(-1, dimension), (block,), materials, tuple(faces), source="the box").to_mesh()
 
 
-def box_bounds(dimension: int, lower: Sequence[float] | None, upper: Sequence[float] | None) -> tuple[Floats, Floats]:
+def voronoi(n: int, lower: Sequence[float] | None = None, upper: Sequence[float] | None = None, seed: int = 0) -> Mesh:
+    """`n` centroidal Voronoi polygons in a box (the unit square by default), or polyhedra if its corners are 3D.
+
+    Cells have tag 1 and the sides have `SIDE_TAGS`. The same `seed` gives the same mesh.
+    """
+    dimension = next((len(corner) for corner in (lower, upper) if corner is not None), 2)
+    if n < 1 or n != int(n):
+        raise InputError(f"a Voronoi mesh needs a whole number of cells from 1 up, not {n}")
+    if dimension not in (2, 3):
+        raise InputError(f"the corners of a box need 2 or 3 coordinates each, not {dimension}")
+    if seed < 0:
+        raise InputError(f"the seed must be 0 or more, not {seed}")
+    low, high = _bounds(dimension, lower, upper)
+    if (high - low).max() > 1e3 * (high - low).min():
+        raise InputError("a Voronoi box can be at most 1000 times as long as it is wide. Use a box of regular cells")
+    require_room(int(n) * (10 if dimension == 2 else 100), "this Voronoi mesh", "Ask for fewer cells")
+    return voronoi_cells(int(n), low, high, np.array(SIDE_TAGS), seed).to_mesh()
+
+
+def _bounds(dimension: int, lower: Sequence[float] | None, upper: Sequence[float] | None) -> tuple[Floats, Floats]:
     """The checked (axis,) corners of a box; 0 and 1 where they are not given."""
     low = np.zeros(dimension) if lower is None else np.asarray(lower, float)
     high = np.ones(dimension) if upper is None else np.asarray(upper, float)

@@ -6,8 +6,8 @@ import numpy as np
 
 from polydg_mpi.arrays import Bools, Floats, Ints
 from polydg_mpi.errors import InputError
-from polydg_mpi.mesh.cells import position, whole_faces
-from polydg_mpi.mesh.contacts import boundary_facets
+from polydg_mpi.mesh.cells import position
+from polydg_mpi.mesh.contacts import boundary_faces
 from polydg_mpi.mesh.kinds import find_rows
 from polydg_mpi.mesh.model import Mesh, Tag
 from polydg_mpi.monitor import Monitor
@@ -36,7 +36,7 @@ def tag_cells(mesh: Mesh, tag: Tag, inside: Condition) -> Mesh:
 
 def tag_faces(mesh: Mesh, tag: Tag, inside: Condition) -> Mesh:
     """Give a tag, in place of their old ones, to the boundary faces whose centroid meets the condition."""
-    numbers, facets, face_of = _boundary_faces(mesh)
+    numbers, facets, face_of = boundary_faces(mesh)
     edges = mesh.points[facets[:, 1:]] - mesh.points[facets[:, :1]]
     areas = np.linalg.norm(np.cross(edges[:, 0], edges[:, 1]) if mesh.dimension == 3 else edges[:, 0], axis=1)
     materials = np.empty(face_of.max() + 1, mesh.materials.dtype)
@@ -55,7 +55,7 @@ def tag_faces(mesh: Mesh, tag: Tag, inside: Condition) -> Mesh:
 
 def tag_node_sets(mesh: Mesh, sets: dict[str, tuple[int, Ints]], monitor: Monitor) -> Mesh:
     """Add a named tag for the boundary faces within each set: name → (a tag to take if free, (member,) nodes)."""
-    _, facets, face_of = _boundary_faces(mesh)
+    _, facets, face_of = boundary_faces(mesh)
     unused = []
     for name, (tag, nodes) in sets.items():
         member = np.zeros(len(mesh.points), bool)
@@ -90,15 +90,6 @@ def _spelling(tag: Tag, known: dict) -> Tag:
     if tag.lower() == "all":
         raise InputError("'all' stands for every tag, so it cannot be given as one. Choose a number or another name")
     return next((name for name in known if isinstance(name, str) and name.lower() == tag.lower()), tag)
-
-
-def _boundary_faces(mesh: Mesh) -> tuple[Ints, Ints, Ints]:
-    """(facet,) numbers, (facet, corner) nodes, and the (facet,) face of the cells that each is a part of."""
-    numbers, facets = boundary_facets(mesh)
-    leaders = np.arange(len(facets))
-    for _, parts in whole_faces(mesh, facets):
-        leaders[parts] = parts[:, :1]
-    return numbers, facets, np.unique(leaders, return_inverse=True)[1]
 
 
 def _centroids(points: Floats, simplices: Ints, measures: Floats, owners: Ints) -> Floats:
