@@ -55,7 +55,7 @@ _CURRENT, _RATE, _DECAY = CURRENT_ROW * _BLOCK, RATE * _BLOCK, DECAY * _BLOCK
 
 
 def barreto_cressman(given: Mapping[str, float]) -> CellModel:
-    parameters = resolve_parameters(_NAME, _DEFAULTS, given, positive=("K_bath", "beta", "tau", "phi"))
+    parameters = resolve_parameters(_NAME, _DEFAULTS, given, positive=("K_bath", "beta", "tau", "phi"), signed=False)
     if parameters["instant_m"] not in (0, 1):
         raise InputError(f"cell model {_NAME}: instant_m = {parameters['instant_m']:g} is a switch. Give 0 or 1")
     names = tuple(name for name in _STATES if name != "m" or not parameters["instant_m"])

@@ -17,7 +17,15 @@ from polydg_mpi.arrays import Floats
 from polydg_mpi.jit import inline, kernel
 from polydg_mpi.physics.cells.model import CellModel
 from polydg_mpi.physics.cells.vector_math import where
-from polydg_mpi.physics.cells.workspace import CURRENT_ROW, DECAY, FIRST_STATE_ROW, RATE, ROWS_PER_STATE
+from polydg_mpi.physics.cells.workspace import (
+    CACHE_LINE,
+    CURRENT_ROW,
+    DECAY,
+    FIRST_STATE_ROW,
+    RATE,
+    ROWS_PER_STATE,
+    prefetch,
+)
 
 _NO_FORCING = np.empty((0, 0))
 
@@ -126,6 +134,15 @@ def _rows(state: int, block: int) -> tuple[Any, Any, Any]:
     return np.uint64(row * block), np.uint64((row + RATE) * block), np.uint64((row + DECAY) * block)
 
 
+@inline
+def _prefetch_next(history: Floats, table: Floats, state: int, start: int, count: int) -> None:
+    """Ask for the next state's rows of the history: they are too short for the processor to foresee."""
+    for i in range(start, start + count, CACHE_LINE):
+        prefetch(history, state + 1, i)
+        if table[state, 2] >= 0:
+            prefetch(history, len(table) + int(table[state, 2]) + 1, i)
+
+
 @kernel
 def _collect(work: Floats, block: int, first: Any, count: Any, forcing: Floats, current: Floats) -> None:
     """Copy the current out, and add the forcing to the rates."""
@@ -151,22 +168,22 @@ def _stage(
     out: Floats,
     dt: float,
 ) -> None:
-    first, points = np.uint64(start), np.uint64(count)
+    first, points, spare = np.uint64(start), np.uint64(count), np.uint64(CURRENT_ROW * block)
     _collect(work, block, first, points, forcing, current)
     for state in range(len(table)):
         value, rate, decay = _rows(state, block)
         low, high = table[state, 0], table[state, 1]
-        # Through the workspace, because LLVM falls back on scalar code when `out` is `origin`.
+        # Through a spare row, because LLVM falls back on scalar code when `out` is `origin`.
         if table[state, 2] < 0:
             for i in range(points):
-                work[value + i] = origin[state, first + i] + dt * work[rate + i]
+                work[spare + i] = origin[state, first + i] + dt * work[rate + i]
         else:
             for i in range(points):
                 y = origin[state, first + i]
                 slope = work[rate + i] - work[decay + i] * (y - work[value + i])
-                work[value + i] = y + dt * _phi(dt * work[decay + i])[0] * slope
+                work[spare + i] = y + dt * _phi(dt * work[decay + i])[0] * slope
         for i in range(points):
-            out[state, first + i] = _clip(work[value + i], low, high)
+            out[state, first + i] = _clip(work[spare + i], low, high)
 
 
 @kernel
@@ -187,6 +204,7 @@ def _second_order(
     for state in range(len(table)):
         value, rate, decay = _rows(state, block)
         low, high = table[state, 0], table[state, 1]
+        _prefetch_next(history, table, state, start, count)
         if table[state, 2] < 0:
             for i in range(points):
                 slope, at = work[rate + i], first + i
@@ -225,6 +243,7 @@ def _third_order(
                 at = first + i
                 slope = (23 * work[rate + i] - 16 * history[state, at] + 5 * history[older, at]) / 12
                 states[state, at] = _clip(work[value + i] + dt * slope, low, high)
+                history[older, at], history[state, at] = history[state, at], work[rate + i]
         else:
             past, older_past = np.uint64(len(table) + table[state, 2]), np.uint64(level + len(table) + table[state, 2])
             for i in range(points):
@@ -236,8 +255,8 @@ def _third_order(
                 )
                 increment = phi1 * slope + phi2 * change + (0.5 * phi2 + phi3) * (change - before)
                 states[state, at] = _clip(y + dt * increment, low, high)
-            _shift(history, past, older_past, work, value, first, points)
-        _shift(history, np.uint64(state), older, work, rate, first, points)
+                history[older, at], history[state, at] = history[state, at], slope
+                history[older_past, at], history[past, at] = history[past, at], y
 
 
 @kernel

@@ -126,6 +126,15 @@ class CellModel:
             raise InputError(f"cell model {name}: the names u, {', '.join(names)} repeat. Give each state its own")
         if strangers := sorted(set(bounds) - set(names)):
             raise InputError(f"cell model {name}: bounds for {', '.join(strangers)}, which is no state. Mend the name")
+        limits = [bounds.get(state, GATE if state in gates else UNBOUNDED) for state in names]
+        for (state, pair), (low, high) in zip((states | gates).items(), limits):
+            if not (isinstance(pair, Sequence) and len(pair) == 2 and callable(pair[1])):
+                raise InputError(f"cell model {name}: {state} needs a pair (initial value, function). Give both")
+            if not low <= pair[0] <= high:
+                raise InputError(
+                    f"cell model {name}: {state} starts at {pair[0]:g}, outside [{low:g}, {high:g}]. "
+                    "Mend the value or the bounds"
+                )
         initial = [value for value, _ in (*states.values(), *gates.values())]
         functions = [function for _, function in (*states.values(), *gates.values())]
         stiff = [state in gates for state in names]
@@ -150,7 +159,7 @@ class CellModel:
             state_names=names,
             initial_potential=float(initial_potential),
             initial_states=np.array(initial),
-            bounds=np.array([bounds.get(state, GATE if state in gates else UNBOUNDED) for state in names]),
+            bounds=np.array(limits),
             stiff=np.array(stiff),
             potential_range=potential_range,
             units=units,

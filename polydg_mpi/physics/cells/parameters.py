@@ -17,9 +17,16 @@ def known_name(name: str, known: Collection[str], kind: str, model: str) -> str:
 
 
 def resolve_parameters(
-    model: str, defaults: Mapping[str, float], given: Mapping[str, float], positive: Collection[str] = ()
+    model: str,
+    defaults: Mapping[str, float],
+    given: Mapping[str, float],
+    positive: Collection[str] = (),
+    signed: bool = True,
 ) -> dict[str, float]:
-    """The defaults, in their order, with the given values in place. Those named in `positive` must be above 0."""
+    """The defaults, in their order, with the given values in place.
+
+    Those named in `positive` must be above 0, and unless `signed` no value may be below 0.
+    """
     changed: dict[str, float] = {}
     for spelling, value in given.items():
         name = known_name(spelling, defaults, "parameter", model)
@@ -33,4 +40,6 @@ def resolve_parameters(
             raise InputError(f"cell model {model}: {name} = {value!r} is not a finite number. Give one")
         if name in positive and changed[name] <= 0:
             raise InputError(f"cell model {model}: {name} = {value} has no meaning. Give a value above 0")
+        if not signed and changed[name] < 0:
+            raise InputError(f"cell model {model}: {name} = {value} has no meaning. Give a value of 0 or more")
     return {name: changed.get(name, float(default)) for name, default in defaults.items()}

@@ -13,8 +13,8 @@ from polydg_mpi.arrays import Floats
 from polydg_mpi.jit import kernel
 from polydg_mpi.physics.cells.model import CONCENTRATION, GATE, CellModel
 from polydg_mpi.physics.cells.parameters import resolve_parameters
+from polydg_mpi.physics.cells.table_lookup import LANES, table_reader
 from polydg_mpi.physics.cells.ten_tusscher_table import (
-    COLUMNS,
     FARADAY,
     HIGHEST,
     INTERVALS_PER_MV,
@@ -24,7 +24,7 @@ from polydg_mpi.physics.cells.ten_tusscher_table import (
     voltage_table,
 )
 from polydg_mpi.physics.cells.vector_math import exp, log, where
-from polydg_mpi.physics.cells.workspace import CURRENT_ROW, DECAY, RATE, ROWS_PER_STATE, load_block, state_row
+from polydg_mpi.physics.cells.workspace import CURRENT_ROW, DECAY, RATE, load_block, prefetch, state_row
 
 _NAME = "ten-tusscher"
 _DEFAULTS = {
@@ -59,17 +59,22 @@ _STIFF = ("m", "h", "j", "d", "Xr1", "Xr2")
 _CYTOPLASM, _RETICULUM, _SUBSPACE = 0.016404, 0.001094, 5.468e-5  # volumes
 _FLUX = 0.185 / (_CYTOPLASM * FARADAY)  # mM/ms in the cytoplasm for 1 A/F of a monovalent ion
 
-_BLOCK = 520
-_ROWS = [state_row(state) * _BLOCK for state in range(len(_INITIAL))]
+_BLOCK = 129 * LANES  # an odd number of cache lines, so that the rows fall in different sets of the cache
+_STATE_COUNT = len(_INITIAL)
+_ROWS = [state_row(state) * _BLOCK for state in range(_STATE_COUNT)]
 _M, _H, _J, _D, _XR1, _XR2, _XS, _F, _F2, _S, _R, _FCASS, _R_PRIME, _CA_I, _CA_SR, _CA_SS, _NA_I, _K_I = _ROWS
-_CURRENT, _RATE, _DECAY, _NEXT_STATE = (rows * _BLOCK for rows in (CURRENT_ROW, RATE, DECAY, ROWS_PER_STATE))
-_GATE_COUNT = len(VOLTAGE_GATES)
-_SCRATCH = [(state_row(len(_INITIAL)) + row) * _BLOCK for row in range(11)]
-_CAL_INSIDE, _CAL_OUTSIDE, _NACA_IN, _NACA_OUT, _NAK, _PK, _E_K, _E_NA, _E_KS, _E_CA, _K1 = _SCRATCH
+_CURRENT, _RATE, _DECAY = CURRENT_ROW * _BLOCK, RATE * _BLOCK, DECAY * _BLOCK
+_SCRATCH = [(state_row(_STATE_COUNT) + row) * _BLOCK for row in range(12)]
+_CAL_INSIDE, _CAL_OUTSIDE, _NACA_IN, _NACA_OUT, _NAK, _PK, _E_K, _E_NA, _E_KS, _E_CA, _K1, _POSITION = _SCRATCH
+_read_table = table_reader(
+    _POSITION,
+    gates=[(row, row + _RATE, row + _DECAY if name in _STIFF else None) for name, row in zip(VOLTAGE_GATES, _ROWS)],
+    others=[_CAL_INSIDE, _CAL_OUTSIDE, _NACA_IN, _NACA_OUT, _NAK, _PK],
+)
 
 
 def ten_tusscher(given: Mapping[str, float]) -> CellModel:
-    parameters = resolve_parameters(_NAME, _DEFAULTS, given, positive=("K_o", "Na_o", "Ca_o"))
+    parameters = resolve_parameters(_NAME, _DEFAULTS, given, positive=("K_o", "Na_o", "Ca_o"), signed=False)
     return CellModel(
         name=_NAME,
         parameters=parameters,
@@ -82,7 +87,7 @@ def ten_tusscher(given: Mapping[str, float]) -> CellModel:
         units="mm, ms, mV",
         suggested_timestep=0.02,
         per_capacitance=True,
-        evaluate=partial(_evaluate, np.array(list(parameters.values())), voltage_table().ravel()),
+        evaluate=partial(_evaluate, np.array(list(parameters.values())), voltage_table()),
         block=_BLOCK,
         scratch_rows=len(_SCRATCH),
     )
@@ -94,30 +99,24 @@ def _evaluate(
 ) -> None:
     # Several short loops, not one long one: the processor then overlaps their iterations.
     load_block(work, _BLOCK, u, states, start, count)
-    _look_up(table, work, count)
+    _look_up(table, work, count, states, start + count)
     _reversal_potentials(parameters, work, count)
     _calcium_stores(parameters, work, count)
     _membrane_currents(parameters, work, count)
 
 
 @kernel
-def _look_up(table: Floats, work: Floats, count: int) -> None:
+def _look_up(table: Floats, work: Floats, count: int, states: Floats, next_start: int) -> None:
     """The rates and decays of the voltage gates, and the voltage factors. Beyond the table, its ends hold."""
     last = (HIGHEST - LOWEST) * INTERVALS_PER_MV - 1e-9
-    for i in range(count):
+    groups = (count + LANES - 1) // LANES
+    for i in range(groups * LANES):
         position = (work[i] - LOWEST) * INTERVALS_PER_MV
-        position = where(position < 0, 0.0, where(position > last, last, position))
-        interval = np.int64(where(position >= 0, position, 0.0))  # NaN reads interval 0, and stays in `fraction`
-        fraction, row = position - interval, np.uint64(2 * COLUMNS * interval)
-        for gate in range(_GATE_COUNT):
-            at, own = row + np.uint64(2 * gate), _M + gate * _NEXT_STATE + i
-            steady = table[at] + fraction * table[at + np.uint64(COLUMNS)]
-            decay = table[at + np.uint64(1)] + fraction * table[at + np.uint64(COLUMNS + 1)]
-            work[own + _RATE] = (steady - work[own]) * decay
-            work[own + _DECAY] = decay
-        for factor in range(COLUMNS - 2 * _GATE_COUNT):
-            at = row + np.uint64(2 * _GATE_COUNT + factor)
-            work[_CAL_INSIDE + factor * _BLOCK + i] = table[at] + fraction * table[at + np.uint64(COLUMNS)]
+        work[_POSITION + i] = where(position < 0, 0.0, where(position > last, last, position))
+    for group in range(groups):
+        _read_table(table, work, group * LANES)
+        for state in range(_STATE_COUNT):  # the next block arrives from memory while this one is computed
+            prefetch(states, state, next_start + group * LANES)
 
 
 @kernel

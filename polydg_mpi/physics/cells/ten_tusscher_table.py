@@ -5,19 +5,19 @@ from functools import cache
 import numpy as np
 
 from polydg_mpi.arrays import Floats
+from polydg_mpi.physics.cells.table_lookup import pack_table
 
 FARADAY = 96485.3415
 THERMAL_VOLTAGE = 8314.472 * 310 / FARADAY
 
 VOLTAGE_GATES = ("m", "h", "j", "d", "Xr1", "Xr2", "Xs", "f", "f2", "s", "r")
-COLUMNS = 2 * len(VOLTAGE_GATES) + 6
 # With a power of two, the jump of the rates of h and j at −40 mV falls exactly between two intervals.
 LOWEST, HIGHEST, INTERVALS_PER_MV = -256.0, 256.0, 8
 
 
 @cache
 def voltage_table() -> Floats:
-    """(interval, 2, column): the value at the start of each interval, and the rise over it.
+    """`voltage_terms` as a line on each interval, packed for table_lookup.py.
 
     The line passes through the interval's two Gauss points, so its error has no mean, and the formulas are never
     evaluated at a jump or at their 0/0 at 15 mV.
@@ -26,7 +26,7 @@ def voltage_table() -> Floats:
     near, far = 0.5 - 0.5 / np.sqrt(3), 0.5 + 0.5 / np.sqrt(3)
     first, second = (voltage_terms(starts + fraction / INTERVALS_PER_MV).T for fraction in (near, far))
     rise = (second - first) / (far - near)
-    return np.ascontiguousarray(np.stack([first - near * rise, rise], axis=1))
+    return pack_table(first - near * rise, rise)
 
 
 def voltage_terms(v: Floats) -> Floats:
