@@ -35,9 +35,9 @@ class Rows(NamedTuple):
 class Cursor:
     """A place in a file. No count from a header is trusted beyond the bytes that are left."""
 
-    def __init__(self, data: bytes, source: str, binary: bool = False, order: str = "<") -> None:
+    def __init__(self, data: bytes, source: str, binary: bool = False, order: str = "<", first_line: int = 1) -> None:
         self.data, self.source, self.binary, self.order = data, source, binary, order
-        self.at = 0
+        self.first_line, self.at = first_line, 0
         self._mark = 0
 
     @classmethod
@@ -47,13 +47,19 @@ class Cursor:
             data = re.sub(re.escape(comment) + rb"[^\n]*", b"", data)
         return cls(data, source)
 
+    def with_data(self, data: bytes) -> "Cursor":
+        """A cursor at the start of an edited text that has the same lines."""
+        return Cursor(data, self.source, first_line=self.first_line)
+
     def error(self, message: str, at: int | None = None) -> InputError:
         """An error at a byte, by default at what was read last."""
         at = self._mark if at is None else int(at)
         if self.binary:
             return InputError(f"{self.source}: at byte {at}: {message}")
-        line = self.data.count(b"\n", 0, at) + 1
-        return InputError(f"{self.source}:{line}: {message}")
+        return InputError(f"{self.source}:{self._line_at(at)}: {message}")
+
+    def _line_at(self, at: int) -> int:
+        return self.first_line + self.data.count(b"\n", 0, at)
 
     def unexpected(self, expected: str, found: str, at: int | None = None) -> InputError:
         return self.error(f"expected {expected}, found {found[:60]!r}. Mend this, or export the mesh again", at)
@@ -64,6 +70,16 @@ class Cursor:
     @property
     def at_end(self) -> bool:
         return _WORD.search(self.data, self.at) is None
+
+    @property
+    def line_number(self) -> int:
+        """Of what was read last."""
+        return self._line_at(self._mark)
+
+    @property
+    def lines_left(self) -> int:
+        """How many are not blank."""
+        return sum(1 for _ in _LINE.finditer(self.data, self.at))
 
     def peek(self) -> str:
         """The next word in lower case, or "" at the end."""

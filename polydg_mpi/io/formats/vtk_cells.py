@@ -54,6 +54,13 @@ def add_cells(listing: Listing, types: Ints, sizes: Ints, nodes: Ints, first_nod
     return records
 
 
+def drop_ghosts(listing: Listing) -> None:
+    """Leave out the copies of other pieces' cells."""
+    if "vtkGhostType" in listing.arrays:
+        ghosts = listing.arrays.pop("vtkGhostType").astype(np.int64).reshape(listing.count, -1)[:, 0] & 1
+        listing.blocks = [block.select(ghosts[block.cells] == 0) for block in listing.blocks]
+
+
 def _varying_shape(code: int, size: int) -> Shape | None:
     if code in _ANY_ORDER:
         layout = shape(_ANY_ORDER[code], size)

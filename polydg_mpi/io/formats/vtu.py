@@ -52,9 +52,7 @@ def read(path: Path, data: bytes) -> Listing:
             listing.arrays[name] = np.concatenate([piece[name] for piece in arrays])
         else:
             listing.notices.append(f"the cell array {name!r} is left out, as not all pieces have it")
-    if "vtkGhostType" in listing.arrays:  # copies of other pieces' cells
-        ghosts = listing.arrays.pop("vtkGhostType").astype(np.int64).reshape(listing.count, -1)[:, 0] & 1
-        listing.blocks = [block.select(ghosts[block.cells] == 0) for block in listing.blocks]
+    vtk_cells.drop_ghosts(listing)
     return listing
 
 
