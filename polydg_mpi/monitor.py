@@ -3,6 +3,7 @@
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
+from pathlib import Path
 
 
 class Monitor:
@@ -34,3 +35,6 @@ class Monitor:
 
     def progress(self, fraction: float, detail: str = "") -> None:
         """The current phase is this far along, from 0 to 1."""
+
+    def log_to(self, path: Path) -> None:
+        """The result folder is ours: keep in this file what has been shown, and what will be. Any rank may call."""

@@ -3,7 +3,19 @@
 import math
 from collections.abc import Callable
 
-from polydg_mpi.expressions.tree import AXES, COMPARISONS, ONE, ZERO, Expression, apply, negation, postorder, substitute, truth, variable
+from polydg_mpi.expressions.tree import (
+    AXES,
+    COMPARISONS,
+    ONE,
+    ZERO,
+    Expression,
+    apply,
+    negation,
+    postorder,
+    substitute,
+    truth,
+    variable,
+)
 
 _SLOPES: dict[str, Callable[[Expression, Expression], Expression]] = {  # of f = f(a)
     "sin": lambda a, f: apply("cos", a),

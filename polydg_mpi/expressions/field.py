@@ -61,7 +61,9 @@ class Field:
 
     def map(self, function: Callable[..., Any], *others: "Field") -> "Field":
         """Combine formulas material by material. Scalars are passed as expressions, the rest as object arrays."""
-        formulas = {tag: formula_array(function(*(f.formulas[tag][()] for f in (self, *others)))) for tag in self.formulas}
+        formulas = {
+            tag: formula_array(function(*(f.formulas[tag][()] for f in (self, *others)))) for tag in self.formulas
+        }
         return Field(formulas, self.origins)
 
     def __call__(self, samples: Samples, time: float = 0.0) -> Floats:

@@ -185,5 +185,7 @@ def substitute(expression: Expression, values: Mapping[str, Operand]) -> Express
             rebuilt[node] = number(values[node.value])
         else:
             arguments = [rebuilt[argument] for argument in node.arguments]
-            rebuilt[node] = call(node.value, arguments) if node.operation == "call" else apply(node.operation, *arguments)
+            rebuilt[node] = (
+                call(node.value, arguments) if node.operation == "call" else apply(node.operation, *arguments)
+            )
     return rebuilt[expression]

@@ -1,0 +1,55 @@
+"""`polydg run`: solve a case, and say what came of it."""
+
+import argparse
+import signal
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import Any
+
+from polydg_mpi.cli.cases import add_case_arguments, load_case, started
+from polydg_mpi.cli.endings import SIGNALLED
+from polydg_mpi.cli.progress import duration, labelled
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    add_case_arguments(parser)
+    parser.add_argument("--out", type=Path, metavar="DIR", help="the result folder (MONFILE, else results)")
+    parser.add_argument("--restart", action="store_true", help="continue from the last checkpoint")
+    parser.add_argument("--quiet", action="store_true", help="show no progress")
+
+
+def execute(arguments: argparse.Namespace) -> int:
+    with started(arguments) as console:
+        case = load_case(arguments, console)
+        from polydg_mpi.api import run_case  # slow to load, so after the case has been found sound
+
+        summary = run_case(case, console).summary
+        if stopped := summary.get("stopped"):
+            console.result(f"stopped by {stopped}, after a checkpoint. To continue, add --restart to the same command")
+            return SIGNALLED + signal.Signals[stopped]
+        for label, text in _report(summary, Path(case.output.folder or "")):
+            console.result(labelled(label, text))
+    return 0
+
+
+def _listed(numbers: Mapping[str, Any], form: str) -> str:
+    return ", ".join(f"{name} {value:{form}}" for name, value in numbers.items() if isinstance(value, int | float))
+
+
+def _report(summary: Mapping[str, Any], folder: Path) -> Iterator[tuple[str, str]]:
+    """(label, text) lines."""
+    size = f"{summary['dofs']:,} unknowns in {summary['elements']:,} elements ({summary['cells']:,} cells)"
+    yield "solved", f"{summary['problem']} in {summary['dimension']}D, {size}"
+    if time := summary.get("time"):
+        yield "time", f"{time['steps']:,} steps to t = {time['final']:g}"
+    solver = summary["solver"]
+    yield "solver", f"{solver['kind']}, iterations {solver['iterations']:,g}, residual {solver['residual']:.1e}"
+    yield "u", _listed(summary["solution"], ".6g")
+    if errors := summary.get("errors"):
+        yield "error norms", _listed(errors, ".4e")
+    for name, probe in summary.get("probes", {}).items():
+        yield "probe", f"{name}: {_listed(probe, '.6g')}"
+    memory = f"{max(summary['peak_memory_mb']):,.0f} MB" + " on the largest rank" * (summary["ranks"] > 1)
+    yield "cost", f"{duration(summary['seconds']['total'])}, {memory}"
+    solution = summary.get("files", {}).get("solution")
+    yield "results", f"{folder / solution} opens in ParaView" if solution else str(folder / "summary.json")
