@@ -1,5 +1,6 @@
 """Files appear under their final name only when they are whole."""
 
+import errno
 import os
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -7,11 +8,16 @@ from pathlib import Path
 
 from polydg_mpi.errors import InputError
 
+_REMEDIES = {
+    **dict.fromkeys([errno.ENOSPC, errno.EDQUOT], "Free some space, or write elsewhere"),
+    **dict.fromkeys([errno.EACCES, errno.EPERM], "Mend the permissions, or write elsewhere"),
+    errno.EFBIG: "Raise the limit on the size of files (ulimit -f), or write elsewhere",
+}
+
 
 def cannot_write(path: Path, error: OSError) -> InputError:
-    return InputError(
-        f"{path}: cannot write: {error.strerror or error}. Free some space, mend the permissions, or write elsewhere"
-    )
+    remedy = _REMEDIES.get(error.errno or 0, "Check the path, or write elsewhere")
+    return InputError(f"{path}: cannot write: {error.strerror or error}. {remedy}")
 
 
 @contextmanager

@@ -41,11 +41,13 @@ class _Damaged(PolyDGError):
 class Checkpoints:
     """The checkpoints in one folder. All methods are collective.
 
+    One object serves a run: it calls `protect` or `load` first, then `save`.
     `identity` is what must not change between a run and its continuation, as name → text; messages use the names.
     """
 
     def __init__(self, comm: Comm, folder: Path, identity: Mapping[str, str]) -> None:
         self.comm, self.folder, self.identity = comm, Path(folder), dict(identity)
+        self._own: set[Path] = set()  # the checkpoints that this run wrote or continues, and so may drop
 
     def protect(self, monitor: Monitor) -> None:
         """Before a run that starts afresh: move the checkpoints of an earlier one out of the way."""
@@ -80,6 +82,7 @@ class Checkpoints:
                 "blocks": [block for share in self.comm.gather(blocks) for block in share],
             }
             self.comm.on_root(lambda: self._publish(manifest, partial, entry))
+            self._own.add(entry)
         finally:
             if self.comm.is_root:
                 shutil.rmtree(partial, ignore_errors=True)
@@ -107,6 +110,7 @@ class Checkpoints:
                 f"{self.folder}: continuing from the older checkpoint {entry.name}. Damaged, and moved to {place}: "
                 + ", ".join(faults)
             )
+        self._own = set(entries[len(faults) :])
         return manifest["step"], manifest["time"], manifest["header"], arrays
 
     def _entries(self) -> list[Path]:
@@ -128,6 +132,11 @@ class Checkpoints:
         return place
 
     def _prepare(self, partial: Path) -> None:
+        if foreign := [entry.name for entry in self._entries() if entry not in self._own]:
+            raise InputError(
+                f"{self.folder}: another run has written the checkpoint {foreign[0]} here. Give each run its own "
+                "folder with BKPFILE"
+            )
         remove(*self.folder.glob(PARTIAL.replace("*", "step-*")))
         with _writing(self.folder):
             partial.mkdir(parents=True)

@@ -37,6 +37,8 @@ def result_folder(comm: Comm, path: str | Path, monitor: Monitor | None = None) 
                     folder.mkdir(parents=True, exist_ok=True)
                     tempfile.TemporaryFile(dir=folder).close()
                     lock = held.enter_context((folder / ".lock").open("ab"))
+                except FileExistsError:
+                    raise InputError(f"{folder}: this is a file, not a folder. Choose another with --out") from None
                 except OSError as error:
                     raise cannot_write(folder, error) from None
                 if not _take_lock(lock.fileno(), folder) and monitor is not None:

@@ -1,5 +1,6 @@
 """Solutions for ParaView: single frames, time series and views of the mesh. Everything here is collective."""
 
+import shutil
 from collections.abc import Iterable, Iterator
 from contextlib import ExitStack, suppress
 from pathlib import Path
@@ -44,13 +45,18 @@ def write_frame(comm: Comm, folder: Path, stem: str, frame: Frame, time: float |
     # The index goes first and comes back last, so that it never joins the pieces of two runs.
     comm.on_root(lambda: remove(index, whole, pieces_folder))
     sources = {rank: f"{pieces_folder.name}/rank_{rank}.vtu" for rank in extents}
-    with comm.together():
-        if piece is not None:
-            with atomic_path(folder / sources[comm.rank]) as partial:
-                write_vtu(partial, [piece], time)
-    with comm.together():
-        if piece is not None and comm.rank == min(extents):
-            write_text(index, pvtu_text(pvtu_head(piece, time), sources.values()))
+    try:
+        with comm.together():
+            if piece is not None:
+                with atomic_path(folder / sources[comm.rank]) as partial:
+                    write_vtu(partial, [piece], time)
+        with comm.together():
+            if piece is not None and comm.rank == min(extents):
+                write_text(index, pvtu_text(pvtu_head(piece, time), sources.values()))
+    except InputError:
+        if comm.is_root:  # the other pieces are of no use, and the disk may be full
+            shutil.rmtree(pieces_folder, ignore_errors=True)
+        raise
     return index.name
 
 
@@ -80,7 +86,7 @@ class Series:
         path, frames = self._folder / self.name, self._folder / "frames"
         found = {f"frames/{each.name}": each for each in frames.glob("solution_" + "[0-9]" * 6 + "*")}
         kept = {}
-        if resume_time is not None and path.exists():
+        if resume_time is not None and found:
             kept = {name: time for name, time in _read_times(path) if name in found and not _before(resume_time, time)}
         if kept:
             write_text(path, pvd_text(kept))
