@@ -1,0 +1,42 @@
+"""`polydg plot`: PNG pictures of a result."""
+
+import argparse
+from pathlib import Path
+
+from polydg_mpi.cli.progress import Console
+from polydg_mpi.io.plots.renderer import RENDERERS
+from polydg_mpi.io.plots.results import DEFAULT_VIEW, plot_result
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    option = parser.add_argument
+    option("result", type=Path, metavar="DIR", help="a result folder, or a .vtu, .pvtu or .pvd file")
+    option("--field", nargs="+", action="extend", default=[], metavar="NAME", help="draw only these fields")
+    option("--time", type=float, nargs="+", action="extend", default=[], metavar="T", help="draw the nearest frames")
+    option("--slice", type=float, nargs=3, metavar=("X", "Y", "Z"), help="where the slices meet (the middle)")
+    option(
+        "--view",
+        type=float,
+        nargs=2,
+        default=DEFAULT_VIEW,
+        metavar=("AZIMUTH", "ELEVATION"),
+        help="where the viewer stands, in degrees ({:g} {:g})".format(*DEFAULT_VIEW),
+    )
+    option("--renderer", choices=RENDERERS, default="auto", help="auto is pyvista where OpenGL works")
+    option("--out", type=Path, metavar="DIR", help="the folder for the pictures (that of the result)")
+
+
+def execute(arguments: argparse.Namespace) -> None:
+    console = Console(speaks=True)
+    pictures = plot_result(
+        arguments.result,
+        console,
+        out=arguments.out,
+        fields=arguments.field,
+        times=arguments.time,
+        view=arguments.view,
+        centre=arguments.slice,
+        renderer=arguments.renderer,
+    )
+    for path in pictures:
+        console.result(str(path))

@@ -1,0 +1,80 @@
+"""From values to colours, and the bar that explains them."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from polydg_mpi.arrays import Floats, Ints
+from polydg_mpi.io.plots.figures import plain
+
+_LABELS = {"activation": "activation time", "apd": "action-potential duration", "gradient": "|gradient|"}
+_CATEGORIES = ("degree", "material", "rank")
+_MOST_TICKS = 16
+
+
+@dataclass(frozen=True, eq=False)
+class Scale:
+    """A palette (colour, RGB) of bytes over [low, high], or with one colour for each of the `categories`."""
+
+    label: str | None  # None where the colours only tell neighbours apart
+    palette: Ints
+    low: float = 0.0
+    high: float = 1.0
+    categories: Floats | None = None
+
+    def levels(self, values: Floats) -> Floats:
+        """Where the values lie on the palette, from 0 to 1."""
+        if self.label is None:
+            return (values % len(self.palette) + 0.5) / len(self.palette)
+        if self.categories is None:
+            return (values - self.low) / (self.high - self.low)
+        return (np.searchsorted(self.categories, values) + 0.5) / len(self.categories)
+
+    def add_bar(self, figure: Any, axes: Any) -> None:
+        from matplotlib.cm import ScalarMappable
+        from matplotlib.colors import ListedColormap, Normalize
+
+        if self.label is None:
+            return
+        colours = ScalarMappable(Normalize(self.low, self.high), ListedColormap(self.palette / 255))
+        bar = figure.colorbar(colours, ax=axes, label=plain(self.label), shrink=0.85, pad=0.03)
+        if self.categories is None:
+            bar.formatter.set_powerlimits((-3, 4))
+        else:
+            ticks = self.categories[:: -(-len(self.categories) // _MOST_TICKS)]
+            bar.set_ticks(self.levels(ticks), labels=[f"{tick:.0f}" for tick in ticks])
+
+
+def scale_for(name: str, values: Floats) -> Scale:
+    """The scale of a field with these values, of any shape. NaN has no place on it."""
+    from matplotlib.ticker import MaxNLocator
+
+    values, label = values[~np.isnan(values)], _LABELS.get(name, name)
+    if name == "element":
+        pastels = np.delete(_palette("Set3", 12), [1, 8], axis=0)  # less the two that are nearly white
+        shuffles = np.random.default_rng(0).permuted(np.tile(np.arange(len(pastels)), (25, 1)), axis=1)
+        return Scale(None, pastels[shuffles.ravel()])
+    if name in _CATEGORIES:
+        categories = np.unique(values)
+        return Scale(label, category_colours(len(categories)), categories=categories)
+    low, high = (float(values.min()), float(values.max())) if len(values) else (0.0, 1.0)
+    if high - low <= 1e-12 * abs(high):  # constant but for round-off
+        low, high = low - 0.05 * (abs(low) or 1), high + 0.05 * (abs(high) or 1)
+    if name == "activation":  # the borders of the bands are isochrones
+        borders = MaxNLocator(16, steps=[1, 2, 5, 10]).tick_values(low, high)
+        return Scale(label, _palette("turbo_r", len(borders) + 1)[1:-1], borders[0], borders[-1])
+    if name == "error" and low < 0 < high:
+        return Scale(label, _palette("coolwarm", 256), -max(-low, high), max(-low, high))
+    return Scale(label, _palette("viridis", 256), low, high)
+
+
+def category_colours(count: int) -> Ints:
+    """(colour, RGB) bytes in a visible order, none so dark that it hides outlines."""
+    return _palette("YlOrRd", count + 2)[1:-1]
+
+
+def _palette(name: str, count: int) -> Ints:
+    from matplotlib import colormaps
+
+    return colormaps[name](np.linspace(0, 1, count), bytes=True)[:, :3]

@@ -1,0 +1,109 @@
+"""What a result folder holds: its frames and its tables."""
+
+import csv
+import json
+from dataclasses import dataclass
+from pathlib import Path
+from xml.etree import ElementTree
+
+import numpy as np
+
+from polydg_mpi.arrays import Floats
+from polydg_mpi.errors import InputError
+from polydg_mpi.io.frame_formats import Frame
+from polydg_mpi.io.text import read_bytes, read_text
+
+_USUAL_FILES = {
+    "solution": ("solution.pvd", "solution.pvtu", "solution.vtu"),
+    "probes": ("probes.csv",),
+    "adaptivity": ("adaptivity.csv",),
+}
+_REMEDY = "Copy the whole result folder again, or repeat the run"
+
+
+@dataclass(frozen=True)
+class Stored:
+    """A frame on disk. Only those of a series have a time."""
+
+    path: Path
+    time: float | None = None
+
+
+def result_files(path: Path) -> dict[str, Path]:
+    """The solution, probes and adaptivity files that a folder has; or, for a VTK file, that solution alone.
+
+    A finished run's summary decides, since an earlier run may have left files of other kinds.
+    """
+    if path.is_file() and path.suffix in (".vtu", ".pvtu", ".pvd"):
+        return {"solution": path}
+    if not path.is_dir():
+        cause = "is no result" if path.exists() else "does not exist"
+        raise InputError(f"{path}: this {cause}. Name a result folder, or a .vtu, .pvtu or .pvd file")
+    files = {}
+    if (summary := path / "summary.json").exists():
+        try:
+            named = json.loads(read_text(summary))["files"]
+            files = {kind: path / named[kind] for kind in _USUAL_FILES if named.get(kind)}
+        except (ValueError, KeyError, TypeError, AttributeError):
+            raise InputError(f"{summary}: this is no summary of a run. Remove it, or name the solution file") from None
+    else:
+        for kind, names in _USUAL_FILES.items():
+            if found := [path / name for name in names if (path / name).is_file()]:
+                files[kind] = max(found, key=lambda file: file.stat().st_mtime)
+    if not files:
+        raise InputError(
+            f"{path}: there is no solution, probes.csv or adaptivity.csv to draw. "
+            "Name the result folder of a run with SAVEOUT 1"
+        )
+    return files
+
+
+def stored_frames(path: Path) -> list[Stored]:
+    """The frames of a solution file, in order of time."""
+    if path.suffix != ".pvd":
+        return [Stored(path)]
+    try:
+        entries = ElementTree.fromstring(read_bytes(path)).iter("DataSet")
+        times = {path.parent / entry.attrib["file"]: float(entry.attrib["timestep"]) for entry in entries}
+    except (ElementTree.ParseError, KeyError, ValueError):
+        times = {}
+    if not times:
+        raise InputError(f"{path}: this is no time series with frames. {_REMEDY}")
+    return [Stored(file, times[file]) for file in sorted(times, key=times.__getitem__)]
+
+
+def read_frame(path: Path) -> Frame:
+    """A whole .vtu or .pvtu result; its points have two axes if it is made of triangles."""
+    import pyvista
+
+    read_bytes(path, 0)  # names a missing or forbidden file
+    # VTK does not raise: it logs, and returns what it has read so far.
+    with pyvista.VtkErrorCatcher(send_to_logging=False) as log, pyvista.vtk_verbosity("off"):
+        reader = pyvista.XMLPUnstructuredGridReader if path.suffix == ".pvtu" else pyvista.XMLUnstructuredGridReader
+        grid = reader(str(path)).read()
+    if log.events or not grid.n_cells:
+        raise InputError(f"{path}: this file, or a piece of it, is damaged, empty or missing. {_REMEDY}")
+    corners = {(5,): 3, (10,): 4}.get(tuple(np.unique(grid.celltypes)))
+    if corners is None or (corners == 3 and np.ptp(grid.points[:, 2])) or "element" not in grid.cell_data:
+        raise InputError(f"{path}: this was not written by `polydg run`. Name a result, or open the file in ParaView")
+    return Frame(
+        np.asarray(grid.points, float)[:, : corners - 1],
+        np.asarray(grid.cell_connectivity).reshape(-1, corners),
+        {name: np.asarray(values) for name, values in grid.point_data.items()},
+        {name: np.asarray(values) for name, values in grid.cell_data.items()},
+    )
+
+
+def read_table(path: Path, required: tuple[str, ...]) -> dict[str, Floats]:
+    """name → (row,) numbers of a CSV file; an empty field is NaN."""
+    header, *rows = list(csv.reader(read_text(path).splitlines())) or [[]]
+    if missing := [name for name in required if name not in header]:
+        raise InputError(f"{path}:1: there is no column '{missing[0]}'. {_REMEDY}")
+    numbers = []
+    for line, row in enumerate(rows, 2):
+        try:
+            if row:
+                numbers.append([float(text or "nan") for _, text in zip(header, row, strict=True)])
+        except ValueError:
+            raise InputError(f"{path}:{line}: this line is not {len(header)} numbers. Mend or remove it") from None
+    return dict(zip(header, np.array(numbers).reshape(-1, len(header)).T))

@@ -1,0 +1,119 @@
+"""Which pictures a result gets, and their names."""
+
+import re
+from collections.abc import Iterator, Sequence
+from contextlib import closing
+from pathlib import Path
+
+import numpy as np
+
+from polydg_mpi.errors import InputError
+from polydg_mpi.io.plots.panels import Panel, draw_panels
+from polydg_mpi.io.plots.reading import Stored, read_frame, read_table, result_files, stored_frames
+from polydg_mpi.io.plots.renderer import Renderer
+from polydg_mpi.io.plots.traces import plot_adaptivity, plot_probes
+from polydg_mpi.io.plots.views import Views
+from polydg_mpi.monitor import Monitor
+
+DEFAULT_VIEW = (-60.0, 25.0)
+_USUAL_FIELDS = ("u", "phi_e", "error", "activation", "apd", "element", "degree")
+_STEMS = {"element": "elements", "degree": "degrees"}
+_SNAPSHOTS = 6
+_TABLES = {
+    "probes": (plot_probes, ("time",)),
+    "adaptivity": (plot_adaptivity, ("step", "time", "dofs", "imbalance", "degree_1")),
+}
+
+
+def plot_result(
+    result: Path,
+    monitor: Monitor,
+    *,
+    out: Path | None = None,
+    fields: Sequence[str] = (),
+    times: Sequence[float] = (),
+    view: Sequence[float] = DEFAULT_VIEW,
+    centre: Sequence[float] | None = None,
+    renderer: str = "auto",
+) -> Iterator[Path]:
+    """Draw a result folder or solution file, and yield each picture when it is written.
+
+    Without `times` the last frame is drawn, and snapshots of a series; without `fields` too, the tables as well.
+    """
+    files = result_files(result)
+    out = out or (result if result.is_dir() else result.parent)
+    if not fields and not times:
+        for kind, (plot, columns) in _TABLES.items():
+            if kind in files:
+                plot(out / f"{kind}.png", read_table(files[kind], columns))
+                yield out / f"{kind}.png"
+    if "solution" not in files:
+        if fields or times:
+            raise InputError(f"{result}: this run wrote no fields. Repeat it with SAVEOUT 1")
+        return
+    frames = stored_frames(files["solution"])
+    chosen = list(dict.fromkeys(_nearest(frames, time, monitor) for time in times)) or frames[-1:]
+    with closing(Renderer(renderer, monitor)) as painter:
+
+        def picture(name: str, title: str, field: str, panels: list[Panel]) -> Path:
+            path = out / (re.sub(r"[^\w.+-]", "_", name) + ".png")
+            draw_panels(path, title, field, panels, field in views.frame.cell_data, painter)
+            return path
+
+        for stored in chosen:
+            views = Views(read_frame(stored.path), view, centre)
+            names = [_known_field(name, views, stored) for name in fields]
+            ending = f"_t{stored.time:.9g}" if times else ""
+            for field in names or [name for name in _USUAL_FIELDS if name in views.fields]:
+                stem, title = _STEMS.get(field, field), _title(field, views, stored)
+                yield picture(stem + ending, title, field, views.outside(field))
+                if views.solid:
+                    yield picture(f"{stem}_slices{ending}", title, field, views.slices(field))
+        if len(frames) > 1 and not times:
+            adapted = ["degree"] if "adaptivity" in files else []
+            moving = [name for name in names or ["u", *adapted] if name in views.fields]
+            for field, panels in _snapshots(frames, moving, view).items():
+                stem = _STEMS.get(field, field)
+                yield picture(f"{stem}_series", stem, field, panels)
+
+
+def _nearest(frames: list[Stored], time: float, monitor: Monitor) -> Stored:
+    times = np.array([frame.time for frame in frames if frame.time is not None])
+    if not len(times):
+        raise InputError(f"{frames[0].path}: this is no time series. Leave out --time")
+    slack = 1e-6 * np.abs(times).max()
+    if not times[0] - slack <= time <= times[-1] + slack:
+        raise InputError(f"--time {time:g} is outside the series. Give a time from {times[0]:g} to {times[-1]:g}")
+    nearest = int(np.abs(times - time).argmin())
+    if abs(times[nearest] - time) > slack:
+        monitor.notice(f"there is no frame at t = {time:g}; the nearest is at t = {times[nearest]:g}")
+    return frames[nearest]
+
+
+def _known_field(name: str, views: Views, stored: Stored) -> str:
+    """The field that a name spells, in any letter case, or whose picture has that name."""
+    spellings = {stem: field for field, stem in _STEMS.items()} | {field.lower(): field for field in views.fields}
+    field = name if name in views.fields else spellings.get(name.lower())
+    if field is None or field not in views.fields:
+        raise InputError(f"{stored.path}: there is no field '{name}'. Choose from {', '.join(views.fields)}")
+    return field
+
+
+def _title(field: str, views: Views, stored: Stored) -> str:
+    if field == "element":
+        count = len(np.unique(views.frame.cell_data["element"]))
+        return f"{count:,} element" + "s" * (count > 1)
+    return _STEMS.get(field, field) + ("" if stored.time is None else f" at t = {stored.time:.6g}")
+
+
+def _snapshots(frames: list[Stored], fields: list[str], view: Sequence[float]) -> dict[str, list[Panel]]:
+    """field → its view in frames that are spread evenly over the series."""
+    panels: dict[str, list[Panel]] = {}
+    count = _SNAPSHOTS if len(frames) >= _SNAPSHOTS else min(len(frames), 4)  # five would fill no grid
+    for number in np.linspace(0, len(frames) - 1, count).round().astype(int):
+        stored = frames[number]
+        views = Views(read_frame(stored.path), view, None)
+        for field in fields:
+            if field in views.fields:
+                panels.setdefault(field, []).append(views.front(field, f"t = {stored.time:.6g}"))
+    return panels

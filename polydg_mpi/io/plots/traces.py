@@ -1,0 +1,83 @@
+"""Curves against time: probes, a single cell, and the history of adaptivity."""
+
+import math
+from collections.abc import Mapping
+from pathlib import Path
+
+import numpy as np
+
+from polydg_mpi.arrays import Floats
+from polydg_mpi.io.plots.colours import category_colours
+from polydg_mpi.io.plots.figures import plain, saved_figure
+
+_FEW_POINTS = 30  # get markers
+_DASHES = ("-", "--", ":", "-.")
+_STATE_COLUMNS = 3
+
+
+def plot_probes(path: Path, table: Mapping[str, Floats]) -> None:
+    """One graph for each field, from the columns time, NAME (which is u) and NAME.FIELD."""
+    fields: dict[str, dict[str, Floats]] = {"u": {}}
+    for column, values in table.items():
+        probe, _, field = column.rpartition(".")
+        if probe in fields["u"]:
+            fields.setdefault(field, {})[probe] = values
+        elif column != "time":
+            fields["u"][column] = values
+    marker = "o" if len(table["time"]) <= _FEW_POINTS else None
+    styles = {probe: {"color": f"C{n % 10}", "linestyle": _DASHES[n // 10 % 4]} for n, probe in enumerate(fields["u"])}
+    with saved_figure(path, 9.0, 2.5 + 2 * len(fields)) as figure:
+        graphs = figure.subplots(len(fields), sharex=True, squeeze=False)[:, 0]
+        for axes, (field, probes) in zip(graphs, fields.items()):
+            for probe, values in probes.items():
+                axes.plot(table["time"], values, marker=marker, markersize=4, label=plain(probe), **styles[probe])
+            axes.set_ylabel(plain(field))
+            axes.grid(alpha=0.3)
+        graphs[-1].set_xlabel("time")
+        columns = 1 + len(styles) // 16
+        figure.legend(handles=list(graphs[0].lines), loc="outside right upper", frameon=False, ncols=columns)
+
+
+def plot_adaptivity(path: Path, table: Mapping[str, Floats]) -> None:
+    """From the columns step, time, dofs, imbalance and degree_1, degree_2, ... A steady run is drawn against steps."""
+    from matplotlib.ticker import MaxNLocator
+
+    timed = len(table["time"]) > 1 and bool(np.all(np.diff(table["time"]) > 0))
+    abscissae = table["time" if timed else "step"]
+    degrees = {name.replace("_", " "): counts for name, counts in table.items() if name.startswith("degree_")}
+    marker = "o" if len(abscissae) <= _FEW_POINTS else None
+    with saved_figure(path, 9.0, 7.0) as figure:
+        unknowns, elements, balance = figure.subplots(3, sharex=True, height_ratios=[2, 2, 1])
+        unknowns.step(abscissae, table["dofs"], where="post", marker=marker)
+        unknowns.set(ylabel="unknowns", ylim=(0, 1.08 * table["dofs"].max(initial=1)))
+        colours = category_colours(len(degrees)) / 255
+        if len(abscissae) <= _FEW_POINTS and not timed:
+            below = np.zeros(len(abscissae))
+            for (label, counts), colour in zip(degrees.items(), colours):
+                elements.bar(abscissae, counts, bottom=below, color=colour, label=label)
+                below = below + counts
+            elements.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+        else:
+            elements.stackplot(abscissae, *degrees.values(), labels=list(degrees), colors=colours, step="post")
+        elements.set_ylabel("elements")
+        elements.legend(loc="center left", bbox_to_anchor=(1, 0.5), frameon=False, reverse=True)
+        balance.step(abscissae, table["imbalance"], where="post", marker=marker)
+        balance.set(xlabel="time" if timed else "step", ylabel="imbalance of ranks")
+        for axes in (unknowns, balance):
+            axes.grid(alpha=0.3)
+
+
+def plot_cell(path: Path, title: str, times: Floats, u: Floats, states: Mapping[str, Floats]) -> None:
+    """The potential (time,) above a small graph of each state (time,)."""
+    rows = math.ceil(len(states) / _STATE_COLUMNS)
+    with saved_figure(path, 10.0, 4.0 + 1.4 * rows) as figure:
+        grid = figure.add_gridspec(1 + rows, _STATE_COLUMNS, height_ratios=[3] + [1] * rows)
+        potential = figure.add_subplot(grid[0, :], title=plain(title), xlabel="time", ylabel="u")
+        potential.plot(times, u)
+        potential.grid(alpha=0.3)
+        for number, (name, values) in enumerate(states.items()):
+            axes = figure.add_subplot(grid[_STATE_COLUMNS + number], ylabel=plain(name))
+            axes.plot(times, values, linewidth=1)
+            axes.tick_params(labelsize="small")
+            if number >= len(states) - _STATE_COLUMNS:
+                axes.set_xlabel("time")

@@ -1,0 +1,82 @@
+"""The ways to look at one frame: from outside, cut open, and in slices."""
+
+from collections.abc import Sequence
+from functools import cached_property
+
+import numpy as np
+
+from polydg_mpi.arrays import Floats
+from polydg_mpi.errors import InputError
+from polydg_mpi.io.frame_formats import Frame
+from polydg_mpi.io.plots.panels import Panel
+from polydg_mpi.io.plots.surfaces import Surface, cross_section, far_elements, skin
+
+_MARGIN = 0.02
+
+
+class Views:
+    """`angles` are the viewer's azimuth and elevation in degrees. Slices pass through `centre`, or the middle."""
+
+    def __init__(self, frame: Frame, angles: Sequence[float], centre: Sequence[float] | None) -> None:
+        self.frame, self.solid = frame, frame.points.shape[1] == 3
+        self._camera = _camera(*angles) if self.solid else np.eye(2)
+        low, high = frame.points.min(axis=0), frame.points.max(axis=0)
+        self._centre = (low + high) / 2 if centre is None else np.array(centre, float)
+        if centre is not None and not self.solid:
+            raise InputError("--slice is for 3D results, and this one is 2D. Leave it out")
+        for name, position, first, last in zip("xyz", self._centre, low, high):
+            if not first - 1e-9 * (last - first) <= position <= last + 1e-9 * (last - first):
+                raise InputError(f"--slice: {name} = {position:g} misses the mesh. Give {first:g} to {last:g}")
+
+    @property
+    def fields(self) -> list[str]:
+        return [*self.frame.point_data, *self.frame.cell_data]
+
+    def front(self, field: str, title: str = "") -> Panel:
+        return self._panel(title, field, self._skin, self._camera)
+
+    def outside(self, field: str) -> list[Panel]:
+        """In 3D there is a second view: from behind, or for the elements of those inside."""
+        if not self.solid:
+            return [self.front(field)]
+        if field == "element":
+            cut = skin(self.frame, far_elements(self.frame, self._camera[2]))
+            return [self.front(field, "whole"), self._panel("without the nearest elements", field, cut, self._camera)]
+        behind = self._camera * [[-1], [1], [-1]]
+        return [self.front(field, "front"), self._panel("back", field, self._skin, behind)]
+
+    def slices(self, field: str) -> list[Panel]:
+        return [
+            self._panel(f"{'xyz'[axis]} = {self._centre[axis]:.4g}", field, surface, np.delete(np.eye(3), axis, 0))
+            for axis, surface in self._sections.items()
+        ]
+
+    @cached_property
+    def _skin(self) -> Surface:
+        return skin(self.frame)
+
+    @cached_property
+    def _sections(self) -> dict[int, Surface]:
+        return {axis: cross_section(self.frame, axis, self._centre[axis]) for axis in (2, 1, 0)}
+
+    def _panel(self, title: str, field: str, surface: Surface, camera: Floats) -> Panel:
+        frame, at_points = self.frame, field in self.frame.point_data
+        values = frame.point_data[field] if at_points else frame.cell_data[field]
+        values = np.linalg.norm(values, axis=1) if values.ndim == 2 else values
+        values = np.where(np.isfinite(values), values, np.nan)
+        values = surface.sample(values) if at_points else np.repeat(values[surface.cells, None], 3, axis=1)
+        projected = camera @ frame.points.T
+        bounds = np.array([projected.min(axis=1), projected.max(axis=1)])
+        bounds += _MARGIN * np.outer([-1, 1], bounds[1] - bounds[0])
+        elements = frame.cell_data["element"][surface.cells]
+        return Panel(title, surface.sample(frame.points), values, elements, camera, bounds)
+
+
+def _camera(azimuth: float, elevation: float) -> Floats:
+    """(direction, axis): to the right, upwards and towards the viewer, with z upright."""
+    if not np.isfinite([azimuth, elevation]).all():
+        raise InputError(f"--view {azimuth:g} {elevation:g} is no direction. Give two angles in degrees")
+    turn, tilt = np.radians([azimuth, elevation])
+    towards = np.array([np.cos(turn) * np.cos(tilt), np.sin(turn) * np.cos(tilt), np.sin(tilt)])
+    right = np.array([-np.sin(turn), np.cos(turn), 0])
+    return np.array([right, np.cross(towards, right), towards])
