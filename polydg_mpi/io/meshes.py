@@ -1,5 +1,8 @@
 """Reading and writing meshes. All of it is serial, prints nothing, and raises InputError for bad files."""
 
+import gzip
+import io
+import zlib
 from collections.abc import Callable, Container
 from dataclasses import replace
 from functools import partial
@@ -17,6 +20,7 @@ from polydg_mpi.io.formats.writing import oriented
 from polydg_mpi.io.text import read_bytes
 from polydg_mpi.mesh.cells import CellMesh, listed_cells
 from polydg_mpi.mesh.cleaning import sound_mesh
+from polydg_mpi.mesh.limits import memory_bytes
 from polydg_mpi.mesh.model import Mesh
 from polydg_mpi.monitor import Monitor
 
@@ -66,7 +70,22 @@ def _read_cells(path: Path, tag_field: str | None, monitor: Monitor) -> tuple[Ce
 
 def _read_listing(path: Path) -> Listing:
     data = read_bytes(path)
+    if data.startswith(b"\x1f\x8b"):
+        data = _unzipped(path, data)
     return import_module(f"polydg_mpi.io.formats.{detect(path, data)}").read(path, data)
+
+
+def _unzipped(path: Path, data: bytes) -> bytes:
+    parts, room = [], memory_bytes() // 8
+    try:
+        with gzip.open(io.BytesIO(data)) as file:
+            while part := file.read(1 << 24):
+                parts.append(part)
+                if (room := room - len(part)) < 0:
+                    raise InputError(f"{path}: unpacked, this file is too large for the memory. Use a coarser mesh")
+    except (OSError, EOFError, zlib.error) as error:
+        raise InputError(f"{path}: this gzip file is cut short or damaged ({error}). Copy it again") from None
+    return b"".join(parts)
 
 
 def write_mesh(mesh: Mesh, path: str | Path, monitor: Monitor | None = None) -> None:

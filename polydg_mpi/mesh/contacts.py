@@ -2,10 +2,11 @@
 
 from collections.abc import Iterator
 from itertools import product
+from typing import NamedTuple
 
 import numpy as np
 
-from polydg_mpi.arrays import Floats, Ints, offsets, ranges
+from polydg_mpi.arrays import Bools, Floats, Ints, offsets, ranges
 from polydg_mpi.mesh.cells import whole_faces
 from polydg_mpi.mesh.faces import BOUNDARY, facet_nodes
 from polydg_mpi.mesh.model import Mesh
@@ -14,6 +15,44 @@ TOLERANCE = 1e-5
 """A point is on a facet if it is within this share of the facet's width; single precision stays inside it."""
 
 _BATCH = 1 << 18
+
+
+class Contacts(NamedTuple):
+    """Where a mesh's boundary meets itself.
+
+    Attributes:
+        facets: (facet, corner) nodes of the boundary facets.
+        cells: (facet,) their cells.
+        hanging: (pair,) nodes that lie on a facet, away from its corners.
+        hosts: (pair,) those facets.
+        weights: (pair, corner) barycentric coordinates of the nodes in them.
+        touching: (contact,) facets whose centre lies on another cell's facet.
+        touched: (contact,) those other facets.
+        cracked: (contact,) whether the two have separate nodes in one place.
+        gap: a distance that would merge all such nodes.
+    """
+
+    facets: Ints
+    cells: Ints
+    hanging: Ints
+    hosts: Ints
+    weights: Floats
+    touching: Ints
+    touched: Ints
+    cracked: Bools
+    gap: float
+
+
+def find_contacts(mesh: Mesh) -> Contacts:
+    numbers, facets = boundary_facets(mesh)
+    cells = mesh.cell_of[numbers // (mesh.dimension + 1)]
+    near, rows = _touching_facets(mesh, numbers, facets, cells)
+    corners, others = mesh.points[facets[near]], mesh.points[facets[rows]]
+    gaps = np.linalg.norm(corners[:, :, None] - others[:, None], axis=3).min(axis=2)
+    widths = np.ptp(corners, axis=1).max(axis=1, keepdims=True)
+    doubled = (gaps <= 10 * TOLERANCE * widths) & (facets[near][:, :, None] != facets[rows][:, None]).all(axis=2)
+    gap = max(2 * gaps[doubled].max(), 1e-6 * widths.min()) if doubled.any() else 0.0
+    return Contacts(facets, cells, *_hanging_nodes(mesh, facets), near, rows, doubled.any(axis=1), gap)
 
 
 def boundary_facets(mesh: Mesh) -> tuple[Ints, Ints]:
@@ -86,22 +125,16 @@ def _points_in_boxes(points: Floats, low: Floats, high: Floats) -> Iterator[tupl
                 yield near, box
 
 
-def hanging_nodes(mesh: Mesh, facets: Ints) -> tuple[Ints, Ints, Floats]:
-    """Nodes of (facet, corner) boundary facets that lie on another one, away from its corners.
-
-    Returns the (pair,) nodes, the (pair,) rows of `facets` and (pair, corner) barycentric coordinates.
-    """
+def _hanging_nodes(mesh: Mesh, facets: Ints) -> tuple[Ints, Ints, Floats]:
     nodes = np.unique(facets)
     near, rows, weights = points_on_facets(mesh.points[nodes], mesh.points[facets])
     hanging = weights.max(axis=1) < 1 - 10 * TOLERANCE
     return nodes[near[hanging]], rows[hanging], weights[hanging]
 
 
-def touching_facets(mesh: Mesh, numbers: Ints, facets: Ints) -> tuple[Ints, Ints]:
-    """(pair,) rows of the boundary facets whose centre lies on another cell's boundary facet, and those others."""
+def _touching_facets(mesh: Mesh, numbers: Ints, facets: Ints, cells: Ints) -> tuple[Ints, Ints]:
     corners = mesh.points[facets]
     near, rows, _ = points_on_facets(corners.mean(axis=1), corners)
-    cells = mesh.cell_of[numbers // (mesh.dimension + 1)]
     near, rows = near[cells[near] != cells[rows]], rows[cells[near] != cells[rows]]
     if mesh.dimension == 3:  # a needle's centre is near its neighbours' edges, but it does not face them
         normals = [_outward_normals(mesh, numbers[side], corners[side]) for side in (near, rows)]

@@ -55,9 +55,7 @@ def assemble(listing: Listing, tag_field: str | None = None) -> CellMesh:
     elements = take_elements(listing, records)
     tags, groups = take_tags(listing, records, tag_field)
     materials, named_groups = materials_of(listing, tags[records], cell_of_record)
-    faces = _tagged_faces(listing, tags, index)
-    present = {tag for group in faces for tag in np.unique(group.tags).tolist()}
-    boundary_names = {name: tag for (d, tag), name in listing.names.items() if d == dimension - 1 and tag in present}
+    faces, boundary_names = _named_faces(listing, _tagged_faces(listing, tags, index))
     groups |= named_groups
     if listing.saved_names is not None:
         groups, boundary_names = parse_names(listing)
@@ -112,6 +110,22 @@ def _tagged_faces(listing: Listing, tags: Ints, index: NodeIndex) -> tuple[Tagge
         what = "points" if dimension == 2 else "points and lines"
         listing.notices.append(f"{unused} tagged {what} are not used: conditions are set on the cells' sides")
     return tuple(faces)
+
+
+def _named_faces(listing: Listing, faces: tuple[TaggedFaces, ...]) -> tuple[tuple[TaggedFaces, ...], dict[str, int]]:
+    """The faces, and name → tag. Where several tags share a name, their faces get one further tag for it."""
+    present = {tag for group in faces for tag in np.unique(group.tags).tolist()}
+    tags_of: dict[str, list[int]] = {}
+    for (dimension, tag), name in listing.names.items():
+        if dimension == listing.dimension - 1 and tag in present:
+            tags_of.setdefault(name, []).append(tag)
+    names = {name: tags[0] for name, tags in tags_of.items()}
+    repeated = [name for name, tags in tags_of.items() if len(tags) > 1]
+    for spare, name in enumerate(repeated, max(present, default=0) + 1):
+        members = [nodes[np.isin(tags, tags_of[name])] for nodes, tags in faces]
+        faces += tuple(TaggedFaces(nodes, np.full(len(nodes), spare)) for nodes in members if len(nodes))
+        names[name] = spare
+    return faces, names
 
 
 def _coordinates(listing: Listing, blocks: tuple[AnyBlock, ...]) -> Floats:

@@ -7,14 +7,15 @@ from polydg_mpi.errors import InputError
 from polydg_mpi.io.text import wide_encoding
 
 FORMATS = "LYMPH3D, Gmsh, Exodus, VTU, legacy VTK, XDMF, Medit, Abaqus, TetGen, MFEM, UCD and lymph's .mat"
+_HEAD = 1 << 16
 _TETGEN_SUFFIXES = (".node", ".ele", ".face", ".edge")
 _SIGNATURES = (
     ("vtk_legacy", r"\A\s*#\s*vtk\s+datafile"),
     ("vtu", r"\A\s*<(?s:.*?)\bVTKFile\b"),
     ("xdmf", r"\A\s*<(?s:.*?)\bXdmf\b"),
-    ("gmsh", r"^[ \t]*\$MeshFormat"),
-    ("mfem", r"^[ \t]*MFEM[ \t].*mesh"),
-    ("medit", r"^[ \t]*MeshVersionFormatted"),
+    ("gmsh", r"^[ \t]*\$(MeshFormat|NOD[ \t]*$)"),
+    ("mfem", r"^[ \t]*MFEM[ \t].*mesh[ \t]+v\d"),
+    ("medit", r"^[ \t]*(MeshVersionFormatted|Dimension\s+[23]\s+Vertices)"),
     ("abaqus", r"^[ \t]*\*[ \t]*(heading|node|part|include|preprint)\b"),
 )
 
@@ -27,11 +28,13 @@ def detect(path: Path, data: bytes) -> str:
         return "exodus"
     if data[:4] in (b"\1\0\0\0", b"\0\0\0\1"):
         return "medit"
-    head = data[:65536].decode(wide_encoding(data) or "utf-8", errors="replace")
-    head = re.sub(r"[^\S\n]", " ", head.replace("\r", "\n").replace("\ufeff", "").replace("\u200b", ""))
-    for module, pattern in _SIGNATURES:
-        if re.search(pattern, head, re.IGNORECASE | re.MULTILINE):
-            return module
+    # The zero bytes of a binary body look like wide text, so a plain header is tried first.
+    for encoding in ("utf-8", wide_encoding(data) or "utf-8"):
+        head = data[:_HEAD].decode(encoding, errors="replace")
+        head = re.sub(r"[^\S\n]", " ", head.replace("\r", "\n").replace("\ufeff", "").replace("\u200b", ""))
+        for module, pattern in _SIGNATURES:
+            if re.search(pattern, head, re.IGNORECASE | re.MULTILINE):
+                return module
     first = next((text for line in head.split("\n") if (text := line.partition("#")[0].strip())), None)
     if first is None:
         raise InputError(f"{path}: the file is empty. Export the mesh again")
@@ -39,4 +42,4 @@ def detect(path: Path, data: bytes) -> str:
         tetgen = path.suffix.lower() in _TETGEN_SUFFIXES
         if tetgen or " " in first:
             return "tetgen" if tetgen else "lymph3d"
-    raise InputError(f"{path}: not a mesh in a known format: it begins with {first[:40]!r}. Known are {FORMATS}")
+    raise InputError(f"{path}: not a mesh in a known format: it begins with {first[:40]!a}. Known are {FORMATS}")

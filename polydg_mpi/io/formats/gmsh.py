@@ -1,4 +1,4 @@
-"""Reads Gmsh's .msh, versions 2, 4.0 and 4.1, as text or binary."""
+"""Reads Gmsh's .msh, versions 1, 2, 4.0 and 4.1, as text or binary."""
 
 import re
 from pathlib import Path
@@ -10,16 +10,16 @@ from polydg_mpi.io.formats.cursor import Cursor
 from polydg_mpi.io.formats.listing import UNTAGGED, Listing, Shape, shape, whole_numbers
 from polydg_mpi.mesh.kinds import first_rows, join_blocks, row_ids
 
-# For each kind: Gmsh's type → number of nodes.
+# For each kind: Gmsh's type → number of nodes, up to order 6.
 _TYPES = {
     "point": {15: 1},
-    "line": {1: 2, 8: 3, 26: 4, 27: 5, 28: 6},
-    "triangle": {2: 3, 9: 6, 20: 9, 21: 10, 22: 12, 23: 15, 24: 15, 25: 21},
-    "quad": {3: 4, 10: 9, 16: 8, 36: 16, 37: 25, 38: 36, 39: 12, 40: 16, 41: 20},
-    "tetra": {4: 4, 11: 10, 29: 20, 30: 35, 31: 56, 137: 16},
-    "hexahedron": {5: 8, 12: 27, 17: 20, 92: 64, 93: 125, 94: 216, 99: 32},
-    "prism": {6: 6, 13: 18, 18: 15, 90: 40, 91: 75},
-    "pyramid": {7: 5, 14: 14, 19: 13, 118: 30, 119: 55},
+    "line": {1: 2, 8: 3, 26: 4, 27: 5, 28: 6, 62: 7},
+    "triangle": {2: 3, 9: 6, 20: 9, 21: 10, 22: 12, 23: 15, 24: 15, 25: 21, 42: 28, 52: 18},
+    "quad": {3: 4, 10: 9, 16: 8, 36: 16, 37: 25, 38: 36, 39: 12, 40: 16, 41: 20, 47: 49, 57: 24},
+    "tetra": {4: 4, 11: 10, 29: 20, 30: 35, 31: 56, 32: 22, 33: 28, 71: 84, 79: 34, 137: 16},
+    "hexahedron": {5: 8, 12: 27, 17: 20, 92: 64, 93: 125, 94: 216, 95: 343, 99: 32, 100: 44, 101: 56, 102: 68},
+    "prism": {6: 6, 13: 18, 18: 15, 90: 40, 91: 75, 106: 126, 107: 196, 111: 24, 112: 33, 113: 42, 114: 51},
+    "pyramid": {7: 5, 14: 14, 19: 13, 118: 30, 119: 55, 120: 91, 121: 140, 125: 21, 126: 29, 127: 37, 128: 45},
 }
 _SHAPES = {code: shape(name, size) for name, sizes in _TYPES.items() for code, size in sizes.items()}
 _BINARY = re.compile(rb"\$MeshFormat\s+[\d.]+[ \t]+1[ \t]", re.IGNORECASE)
@@ -34,7 +34,8 @@ def read(path: Path, data: bytes) -> Listing:
 class _Reader:
     def __init__(self, cursor: Cursor) -> None:
         self.cursor, self.listing = cursor, Listing(cursor.source)
-        self.version, self.size = 0.0, "u8"
+        self.version, self.size = 1.0, "u8"  # version 1 has no $MeshFormat
+        self.nodes: list[tuple[Ints, Floats]] = [(np.empty(0, np.int64), np.empty((0, 3)))]
         self.physical: dict[tuple[int, int], list[int]] = {}
         self.entities: list[Ints] = []
 
@@ -46,6 +47,8 @@ class _Reader:
             "entities": self._entities,
             "partitionedentities": self._partitioned_entities,
             "nodes": self._nodes,
+            "nod": self._nodes,
+            "elm": self._elements,
             "parametricnodes": self._parametric_nodes,
             "elements": self._elements,
             "elementdata": self._element_data,
@@ -66,6 +69,8 @@ class _Reader:
                 raise cursor.cut_short(f"the section {line[:40]}")
         if self.entities:
             self._settle_old_tags()
+        self.listing.node_ids = np.concatenate([ids for ids, _ in self.nodes])
+        self.listing.points = np.concatenate([points[:, :3] for _, points in self.nodes])
         return self.listing
 
     def _format(self) -> None:
@@ -133,7 +138,7 @@ class _Reader:
         return dimension, tag, code, self.cursor.one(self.size, f"the length of a block of {what}")
 
     def _nodes(self) -> None:
-        cursor, parts = self.cursor, [(np.empty(0, np.int64), np.empty((0, 3)))]
+        cursor, parts = self.cursor, self.nodes
         if self.version < 4:
             parts.append(self._numbered_rows(self._text_count("the number of nodes"), 3, "nodes"))
         for _ in range(self._block_count("nodes") if self.version >= 4 else 0):
@@ -144,8 +149,6 @@ class _Reader:
             else:
                 ids = cursor.take(count, self.size, "node ids").astype(np.int64)
                 parts.append((ids, cursor.take(count * width, "f8", "coordinates").reshape(count, width)))
-        self.listing.node_ids = np.concatenate([ids for ids, _ in parts])
-        self.listing.points = np.concatenate([points[:, :3] for _, points in parts])
 
     def _parametric_nodes(self) -> None:
         cursor = self.cursor
@@ -153,8 +156,8 @@ class _Reader:
             raise cursor.error("binary parametric nodes are not supported. Save with Mesh.SaveParametric = 0")
         rows = cursor.rows(self._text_count("the number of nodes"), float, "nodes")
         cursor.require(rows, rows.widths >= 4, "a node's id and coordinates")
-        self.listing.node_ids = whole_numbers(rows.values[rows.starts], "node ids", cursor.source)
-        self.listing.points = rows.values[rows.starts[:, None] + [1, 2, 3]]
+        ids = whole_numbers(rows.values[rows.starts], "node ids", cursor.source)
+        self.nodes.append((ids, rows.values[rows.starts[:, None] + [1, 2, 3]]))
 
     def _text_count(self, what: str) -> int:
         return self.cursor.integer(self.cursor.line(what), what)
@@ -189,13 +192,17 @@ class _Reader:
         cursor.require(rows, rows.widths > 3, "an element's id, type, tags and nodes")
         values, starts = rows.values, rows.starts
         types, n_tags = values[starts + 1], values[starts + 2]
+        if self.version == 1:  # always two tags, and then the number of nodes
+            n_tags, first_tag = np.full(count, 2), starts + 2
+        else:
+            first_tag = starts + 3
         sizes = np.zeros(max(_SHAPES) + 2, np.int64)
         sizes[list(_SHAPES)] = [layout.size for layout in _SHAPES.values()]
         sizes = sizes.take(types, mode="clip")
         cursor.require(rows, sizes > 0, "an element of a supported type")
         cursor.require(rows, (n_tags >= 0) & (rows.widths == 3 + n_tags + sizes), "as many nodes as the type has")
-        records = self.listing.reserve(count, np.where(n_tags > 0, values[starts + 3], 0), values[starts])
-        self.entities.append(np.where(n_tags > 1, values.take(starts + 4, mode="clip"), 0))
+        records = self.listing.reserve(count, np.where(n_tags > 0, values[first_tag], 0), values[starts])
+        self.entities.append(np.where(n_tags > 1, values.take(first_tag + 1, mode="clip"), 0))
         self.listing.place_mixed(_SHAPES, types, values, starts + 3 + n_tags, sizes, records)
 
     def _old_binary_elements(self, left: int) -> None:
@@ -228,6 +235,11 @@ class _Reader:
             return
         tags, entities, blocks = listing.tags, np.concatenate(self.entities), []
         tags[tags == 0] = UNTAGGED
+        if listing.names and (tags == UNTAGGED).all():
+            listing.notices.append(
+                "no element is in any of the physical groups: format 2 loses them with Mesh.SaveAll = 1. "
+                "To keep them, save without that option, or in format 4.1"
+            )
         for block in join_blocks(listing.blocks):
             own, entity = tags[block.cells], entities[block.cells]
             changes = np.flatnonzero(np.append(True, (own[1:] != own[:-1]) | (entity[1:] != entity[:-1])))

@@ -16,8 +16,13 @@ _TAG_ARRAYS = (
     *("material", "gmsh:physical", "medit:ref", "cellentityids", "mat_id", "materialid", "materialids", "material_id"),
     *("material id", "avsucd:material", "tetgen:ref", "cell_tags", "name_to_read", "attribute", "objectid"),
 )
+# What meshio calls the tags that some formats have of their own.
+_OWN_TAGS = ("gmsh:physical", "medit:ref", "avsucd:material")
 # Integer arrays that number cells or entities, and are no materials.
-_BOOKKEEPING = ("gmsh:geometrical", "vtkoriginalcellids", "vtkghosttype", "globalelementid", "pedigreeelementid")
+_BOOKKEEPING = (
+    *("gmsh:geometrical", "vtkoriginalcellids", "vtkghosttype", "vtkcellids", "vtkprocessid", "globalelementid"),
+    *("pedigreeelementid", "sourceelementid", "sourceelementside"),
+)
 
 
 def take_elements(listing: Listing, cells: Ints) -> Ints | None:
@@ -36,6 +41,8 @@ def take_tags(listing: Listing, cells: Ints, tag_field: str | None) -> tuple[Int
     """(record,) tags, and the names of any that stand for fractions. An array used for them leaves the listing."""
     tags = listing.tags
     has_own = bool((tags[cells] != UNTAGGED).any()) or any(np.isin(r[:1], cells).any() for _, r in listing.groups)
+    if has_own and tag_field in _OWN_TAGS and tag_field not in listing.arrays:
+        return tags, {}
     name = _named_array(listing, tag_field) if tag_field else None if has_own else _likely_array(listing, cells)
     if name is None:
         return tags, {}

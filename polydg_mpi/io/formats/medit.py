@@ -29,6 +29,8 @@ _DIMENSION, _VERTICES, _END = 3, 4, 54
 _FOR_MESHERS = re.compile(
     "meshversion|required|corners|ridges|normal|tangent|identifier|geometry|subdomain|.*geometric"
 )
+_SECOND_ORDER = {("polygon", 4): (8, 9), ("hexahedron", 8): (20, 27)}
+_FIRST_LINE = re.compile(rb"\s*([\d \t-]*)")
 _KEYWORD = re.compile(rb"^[ \t]*[A-Za-z]{3}", re.MULTILINE)
 
 
@@ -57,12 +59,21 @@ def _read_text(cursor: Cursor, listing: Listing) -> None:
             table = cursor.table(cursor.count("the number of vertices"), float, "vertices", (dimension + 1, dimension))
             listing.points = table[:, :dimension]
         elif keyword in _BY_WORD:
-            _add_cells(cursor, listing, _BY_WORD[keyword], cursor.count(f"the number of {keyword}"), "i8")
+            count = cursor.count(f"the number of {keyword}")
+            _add_cells(cursor, listing, _listed_layout(cursor, _BY_WORD[keyword]), count, "i8")
         else:
             if not _FOR_MESHERS.match(keyword):
                 listing.notices.append(f"the section {word[:40]} is not used")
             following = _KEYWORD.search(cursor.data, cursor.at)
             cursor.at = following.start() if following else len(cursor.data)
+    listing.notices.append("the keyword End is missing, so the file may be cut short")
+
+
+def _listed_layout(cursor: Cursor, layout: Shape) -> Shape:
+    """Gmsh lists second-order cells under the keywords of linear ones; the next line's length tells."""
+    found = _FIRST_LINE.match(cursor.data, cursor.at)
+    size = len(found[1].split()) - 1 if found else 0
+    return layout._replace(size=size) if size in _SECOND_ORDER.get((layout.kind, layout.size), ()) else layout
 
 
 def _read_binary(cursor: Cursor, listing: Listing) -> None:

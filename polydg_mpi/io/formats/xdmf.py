@@ -1,5 +1,6 @@
 """Reads XDMF with inline, HDF5 or raw data. Further grids on the same nodes, as FEniCS writes them, give tags."""
 
+import os
 import re
 from collections.abc import Iterator
 from pathlib import Path
@@ -240,11 +241,17 @@ class _Document:
             raise self.error(f"the reference {query[:80]!r} leads to no DataItem. Write the data in its place")
         return found
 
+    def _beside(self, name: str) -> Path:
+        """A data file. Some programs name it from where they ran, not from the folder of the .xdmf."""
+        named = self.path.parent / name.strip().replace("\\", "/")
+        nearby = self.path.parent / named.name
+        return nearby if os.path.exists(nearby) and not os.path.exists(named) else named
+
     def _hdf(self, text: str) -> Floats:
         import h5py
 
         name, _, key = text.rpartition(":")
-        path = self.path.parent / name
+        path = self._beside(name)
         read_bytes(path, 0)
         try:
             with h5py.File(path, "r", locking=False) as file:
@@ -258,7 +265,7 @@ class _Document:
         size = 1 if number.endswith("char") else sum(self._counts(item, "Precision")[:1]) or 4
         if size not in ((4, 8) if number == "float" else (1, 2, 4, 8)):
             raise self.error(f"a DataItem has the precision {size}. Export the mesh again")
-        path, order = self.path.parent / name, ">" if _setting(item, "Endian") == "big" else "<"
+        path, order = self._beside(name), ">" if _setting(item, "Endian") == "big" else "<"
         cursor = Cursor(read_bytes(path), str(path), binary=True, order=order)
         cursor.at = sum(self._counts(item, "Seek")[:1])
         dtype = f"{'f' if number == 'float' else 'u' if number.startswith('u') else 'i'}{size}"

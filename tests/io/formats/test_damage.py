@@ -1,0 +1,73 @@
+"""A damaged file gives an InputError that names it, or a valid mesh."""
+
+import re
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from polydg_mpi.errors import InputError
+from polydg_mpi.io.meshes import read_mesh, write_mesh
+from polydg_mpi.mesh.generators import voronoi
+from tests.io.formats import samples
+from tests.mesh.specimens import assert_valid
+
+pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
+
+WRITERS = {
+    **{name: lambda path, text=text: path.write_text(text) for name, text in samples.TEXTS.items()},
+    "binary.msh": lambda path: path.write_bytes(samples.gmsh_binary("<")),
+    "cubit.e": samples.write_exodus,
+    "lymph.mat": samples.write_lymph,
+    "polygons.vtk": lambda path: write_mesh(voronoi(5), path),
+    "polyhedra.vtk": lambda path: write_mesh(voronoi(3, [0, 0, 0]), path),
+    "polyhedra.vtu": lambda path: write_mesh(voronoi(3, [0, 0, 0]), path),
+}
+WORDS = [b"", b"0", b"-1", b"1", b"2", b"5", b"1e308", b"nan", b"0,5", b"x", b"4294967297", b"9" * 30, b"\n", b"1 1"]
+
+
+@pytest.fixture(scope="module", params=WRITERS)
+def sample(request, tmp_path_factory):
+    path = tmp_path_factory.mktemp("damage") / request.param
+    WRITERS[request.param](path)
+    return path, path.read_bytes(), read_mesh(path)
+
+
+def attempt(path, content):
+    """The mesh, unless the reader says that the file is damaged."""
+    path.write_bytes(content)
+    try:
+        mesh, notices = samples.read(path)
+    except InputError as error:
+        assert str(error).startswith(str(path.parent))
+        return None
+    assert_valid(mesh)
+    return None if "cut short" in notices else mesh
+
+
+@given(draw=st.data())
+def test_truncation_loses_no_cell_in_silence(sample, draw):
+    path, content, whole = sample
+    mesh = attempt(path, content[: draw.draw(st.integers(0, len(content)))])
+    # Abaqus has no counts and no end mark.
+    if mesh is not None and not path.name.startswith("abaqus"):
+        assert mesh.n_cells == whole.n_cells
+
+
+@settings(max_examples=40)
+@given(seed=st.integers(0, 2**32))
+def test_mutation(sample, seed):
+    attempt(sample[0], mutated(sample[1], np.random.default_rng(seed)))
+
+
+def mutated(content, random):
+    """With one byte changed, one word replaced, or one line dropped or doubled."""
+    choice = random.integers(4)
+    if choice == 0:
+        at = random.integers(len(content))
+        return content[:at] + random.bytes(1) + content[at + 1 :]
+    spans = [found.span() for found in re.finditer(rb"[^\n]*\n" if choice == 1 else rb"[\w.]+", content)] or [(0, 1)]
+    start, end = spans[random.integers(len(spans))]
+    new = content[start:end] * 2 * random.integers(2) if choice == 1 else WORDS[random.integers(len(WORDS))]
+    return content[:start] + new + content[end:]
