@@ -19,6 +19,7 @@ class MeshFacts:
         bounds: (2, axis) the lower and upper corner.
         samples: (axis, point) a few points inside the domain.
         simplicial: whether each element is one simplex.
+        unmixed: whether each element is of one material.
         materials: tag → number of cells.
         boundary_classes: the different sets of tags that boundary facets have; the first is the empty set.
         boundary_counts: the number of facets in each class.
@@ -37,6 +38,7 @@ class MeshFacts:
     bounds: Floats
     samples: Floats
     simplicial: bool
+    unmixed: bool
     materials: dict[int, int]
     material_groups: dict[Tag, tuple[int, ...]]
     boundary_classes: list[tuple[int, ...]]
@@ -56,6 +58,8 @@ def survey(mesh: Mesh) -> tuple[MeshFacts, Ints, Ints]:
     for array, kind in ((mesh.points, "<f4"), (mesh.simplices, "<i4"), (mesh.elements, "<i4"), (mesh.materials, "<i8")):
         checksum = zlib.crc32(np.ascontiguousarray(array, kind).data, checksum)
     tags, cell_counts = np.unique(mesh.materials, return_counts=True)
+    of_element = np.empty(len(pieces), mesh.materials.dtype)
+    of_element[mesh.elements] = mesh.materials
     facts = MeshFacts(
         source=mesh.source,
         dimension=mesh.dimension,
@@ -67,6 +71,7 @@ def survey(mesh: Mesh) -> tuple[MeshFacts, Ints, Ints]:
         bounds=np.array([[axis.min(), axis.max()] for axis in mesh.points.T]).T,
         samples=mesh.points[sampled].mean(axis=1).T,
         simplicial=len(pieces) == len(mesh.simplices),
+        unmixed=np.array_equal(of_element[mesh.elements], mesh.materials),
         materials=dict(zip(tags.tolist(), cell_counts.tolist())),
         material_groups=mesh.material_groups,
         boundary_classes=classes,

@@ -19,7 +19,7 @@ class LinearModes(NamedTuple):
     """How the first d + 1 modes of each element describe linear functions.
 
     Attributes:
-        monomials: (d + 1, element, mode) the coefficients of 1, x, y and z.
+        monomials: (d + 1, element, mode) the coefficients of 1, x, y and z; on simplices, of 1 alone.
         nodes: on simplices, (element, corner) global numbers of the corners.
         hats: on simplices, (corner, mode) the coefficients of the hat functions, in units of those of 1.
     """

@@ -33,12 +33,13 @@ class Space:
         self.dimension, self.simplicial = part.dimension, part.facts.simplicial
         self.polynomials = polynomials(self.dimension, max_degree, self.simplicial)
         self.size = self.polynomials.size
+        self.modal_basis = "dubiner" if basis == "lagrange" else basis  # nodal unknowns are the solver's matter
         self.scales = part.halo.extend(1 / np.sqrt(part.element_volumes))
         self.set_degrees(degrees)
+        self._leading: dict[int, Floats] = {}
         if self.simplicial:
             self.frames = simplex_frames(part)
-            modal = "dubiner" if basis == "lagrange" else basis  # nodal unknowns are the solver's matter
-            self.transforms = from_dubiner(modal, self.dimension, max_degree)[None]
+            self.transforms = from_dubiner(self.modal_basis, self.dimension, max_degree)[None]
             self.delicate = np.zeros(len(self.frames), bool)
         else:
             frames = box_frames(part)
@@ -51,6 +52,12 @@ class Space:
         self.sizes = basis_sizes(self.dimension)[self.degrees]
         self.in_use: Bools = np.arange(self.size) < self.sizes[: self.part.n_elements, None]
         self.n_dofs = int(self.part.comm.sum(self.sizes[: self.part.n_elements].sum()))
+
+    def leading_transforms(self, size: int) -> Floats:
+        """`transforms` for the first modes alone."""
+        if size not in self._leading:
+            self._leading[size] = np.ascontiguousarray(self.transforms[:, :size, :size])
+        return self._leading[size]
 
     def zeros(self) -> Floats:
         return np.zeros((self.part.n_elements, self.size))
@@ -131,3 +138,24 @@ def require_basis_fits(basis: str, part: Part) -> None:
             f"BASIS {basis} needs elements that are single triangles or tetrahedra, but {part.facts.source} has "
             "polytopes. Use BASIS legendre, or a simplicial mesh without NPOLY"
         )
+
+
+def linear_modes(space: Space) -> tuple[Floats, Ints | None, Floats | None]:
+    """What the coarse level of the multigrid needs; see `LinearModes`."""
+    part, d, count = space.part, space.dimension, space.part.n_elements
+    linear = polynomials(d, 1, space.simplicial)
+    points, weights = linear.rule
+    transforms = space.leading_transforms(d + 1)[: max(count, space.simplicial)]
+    # 1 and ξ in terms of ψ, then of φ; x = origin + A⁻¹ξ.
+    in_psi = (np.vstack([np.ones(len(points)), points.T]) * weights) @ linear.values(points).T
+    in_phi = in_psi @ kernels.invert_lower(transforms)
+    if space.simplicial:
+        hats = np.vstack([in_phi[0, 0] - in_phi[0, 1:].sum(axis=0), in_phi[0, 1:]])
+        # Pieces that touch at a corner alone must not share an unknown there.
+        nodes = part.node_ids[part.simplices[:count]] * part.facts.n_pieces + part.pieces[:count, None]
+        return space.root_volumes[None, :, None], nodes, hats
+    affine = np.zeros((count, d + 1, d + 1))
+    affine[:, 0, 0] = 1
+    affine[:, 1:, 0] = space.frames[:count, d] - part.facts.bounds.mean(axis=0)
+    affine[:, 1:, 1:] = np.linalg.inv(space.frames[:count, :d])
+    return (affine @ in_phi * space.root_volumes[:, None, None]).swapaxes(0, 1).copy(), None, None

@@ -1,0 +1,161 @@
+"""The interior-penalty form of an equation at one time, and its matrix."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from polydg_mpi.arrays import Bools, Floats, Ints
+from polydg_mpi.operators import volume
+from polydg_mpi.operators.equation import Equation, Wall, non_negative, one_sided
+from polydg_mpi.operators.faces import add_face_terms
+from polydg_mpi.operators.penalty import ComputedPenalty, GivenPenalty, raise_where_varying, trace_constants
+from polydg_mpi.solvers.blocks import BlockMatrix
+from polydg_mpi.space.patches import Patches, over_cells, over_facets, over_interfaces
+from polydg_mpi.space.space import Space
+
+THETAS = {"SIP": -1.0, "IIP": 0.0, "NIP": 1.0}
+
+
+class Method(NamedTuple):
+    """`penalty` is None for the computed one. If `adaptive`, degrees may change after assembly."""
+
+    name: str = "SIP"
+    penalty: float | None = None
+    adaptive: bool = False
+
+
+class Traces(NamedTuple):
+    """On facets: a (side, axis, axis, ·, ·), a n (side, axis, ·, ·), σ (·, ·) and the averages' weights (side, ·, ·).
+
+    The last axes are (patch, point or 1).
+    """
+
+    tensors: Floats
+    conormals: Floats
+    penalty: Floats
+    weights: Floats
+
+
+class Form:
+    """See docs/methods.md for the form. Making it is collective."""
+
+    def __init__(self, space: Space, equation: Equation, method: Method, time: float = 0.0) -> None:
+        self.space, self.equation, self.time, self.theta = space, equation, time, THETAS[method.name]
+        part, self._flows = space.part, not equation.velocity.is_zero
+        self.degree = 2 * space.max_degree + 2 * any(field.varies_in_cells for field in equation.coefficients)
+        symmetric = method.name == "SIP" and not self._flows
+        self.matrix = BlockMatrix.zeros(
+            part.halo, space.sizes, part.interfaces.pairs, space.size, space.dimension, symmetric
+        )
+        blocks = self.matrix.diagonal
+        with part.comm.together():
+            volume.add_diffusion(space, equation.diffusion, time, blocks)
+            per_element = part.diameters if method.penalty else self._trace_constants(method.adaptive)
+            volume.add_advection(space, equation.velocity, time, blocks)
+            volume.add_reaction(space, equation.reaction, time, blocks)
+            scales = self._flow_scales()
+        per_element = part.halo.extend(per_element)
+        self.penalty = GivenPenalty(method.penalty, per_element) if method.penalty else ComputedPenalty(per_element)
+        self._speed, (advection, diffusion) = part.comm.max(scales[0]), part.comm.sum(scales[1:])
+        if self._flows:
+            self.matrix.peclet = min(max(advection / (diffusion or 1e-300), 1e-30), 1e30)
+        with part.comm.together():
+            for wall in equation.walls:
+                self._add_wall(wall)
+            self.matrix.conforming[:] = blocks[:, : space.dimension + 1, : space.dimension + 1]
+            for sides, pairs in self.interfaces():
+                self._add_faces(sides, pairs)
+
+    def interfaces(self, chosen: Ints | None = None) -> Iterator[tuple[list[Patches], Ints]]:
+        return over_interfaces(self.space.part, self.degree, chosen, volume.most_patches(self.space, self._block_sides))
+
+    def traces(self, sides: list[Patches]) -> Traces:
+        tensors = np.array([one_sided(self.equation.diffusion, side, self.time) for side in sides])
+        conormals = np.einsum("sabpq,bp->sapq", tensors, normals(sides[0]))
+        return Traces(tensors, conormals, *self._penalty(sides, conormals, self.space.degrees))
+
+    def normal_speed(self, sides: list[Patches]) -> Floats:
+        """(patch, point or 1) b·n. It is the mean of the sides where b jumps, so that the flux is conserved."""
+        velocities = [one_sided(self.equation.velocity, side, self.time) for side in sides]
+        return np.einsum("sapq,ap->pq", velocities, normals(sides[0])) / len(sides)
+
+    def change_degrees(self, before: Ints) -> Ints:
+        """The space's degrees were `before`. Only penalties change. Returns the elements whose blocks did."""
+        space, part = self.space, self.space.part
+        changed = space.degrees != before
+        self.matrix.sizes = space.sizes
+        facing = changed[part.interfaces.pairs].any(axis=0)
+        faces: list[tuple[list[Patches], Ints | None]] = [*self.interfaces(np.flatnonzero(facing[part.interfaces.pair_of]))]
+        for wall in self.equation.walls:
+            if wall.dirichlet:
+                faces += [([patches], None) for patches in self.on_wall(wall, changed)]
+        for sides, pairs in faces:
+            traces = self.traces(sides)
+            growth = traces.penalty - self._penalty(sides, traces.conormals, before)[0]
+            add_face_terms(space, self.matrix, sides, pairs, np.array([growth, -growth][: len(sides)]), None, self.theta)
+        changed[part.interfaces.pairs[:, facing]] = True
+        return np.flatnonzero(changed[: part.n_elements])
+
+    def on_wall(self, wall: Wall, elements: Bools | None = None) -> Iterator[Patches]:
+        """The wall's facets, or those of the marked elements."""
+        part = self.space.part
+        facets = wall.facets(part)
+        facets = facets if elements is None else facets[elements[part.elements_of(facets)]]
+        return over_facets(part, self.degree, facets, volume.most_patches(self.space))
+
+    @property
+    def _block_sides(self) -> int:
+        """Tables need no room for blocks."""
+        space = self.space
+        return 0 if space.simplicial and space.shortcuts and self.degree == 2 * space.max_degree else 2
+
+    def _penalty(self, sides: list[Patches], conormals: Floats, degrees: Ints) -> tuple[Floats, Floats]:
+        normal_diffusion = np.einsum("sapq,ap->spq", conormals, normals(sides[0]))
+        return self.penalty(np.array([side.elements for side in sides]), degrees, np.maximum(normal_diffusion, 0))
+
+    def _trace_constants(self, adaptive: bool) -> Floats:
+        space = self.space
+        degrees = np.arange(1, space.max_degree + 1) if adaptive else np.unique(space.degrees)
+        constants = trace_constants(space, degrees.tolist())
+        raise_where_varying(space, self.equation.diffusion, self.time, self.matrix.diagonal, constants, degrees.tolist())
+        return constants
+
+    def _flow_scales(self) -> Floats:
+        """The largest speed, ∫ |b| h/2 and ∫ a."""
+        part, scales = self.space.part, np.zeros(3)
+        for patches in over_cells(part, 2) if self._flows else ():
+            speeds = np.linalg.norm(self.equation.velocity(patches, self.time), axis=0)
+            diffusion = np.trace(self.equation.diffusion(patches, self.time)) / part.dimension
+            scales[0] = max(scales[0], speeds.max())
+            scales[1:] += patches.integrals(speeds) @ part.diameters[patches.elements] / 2, patches.integrals(diffusion).sum()
+        return scales
+
+    def _add_faces(self, sides: list[Patches], pairs: Ints | None) -> None:
+        traces = self.traces(sides)
+        factors = [traces.penalty, -traces.penalty]
+        if self._flows:
+            speed = self.normal_speed(sides)
+            factors = [np.maximum(speed, 0) + traces.penalty, np.minimum(speed, 0) - traces.penalty]
+        directions = -traces.weights[:, None] * traces.conormals
+        add_face_terms(self.space, self.matrix, sides, pairs, np.array(factors[: len(sides)]), directions, self.theta)
+
+    def _add_wall(self, wall: Wall) -> None:
+        if not (wall.dirichlet or self._flows) and wall.robin.is_zero:
+            return
+        for patches in self.on_wall(wall):
+            if wall.dirichlet:
+                self._add_faces([patches], None)
+                continue
+            speed = self.normal_speed([patches])
+            if self.equation.inflow is None:
+                cause = "enters through a boundary face that has no Dirichlet value"
+                remedy = "Give the inflow boundary a DIRI line, or give EXACT"
+                self.equation.velocity.refuse(patches, speed < -1e-6 * self._speed, self.time, cause, remedy)
+            factors = non_negative(wall.robin, patches, self.time) + np.maximum(speed, 0)
+            add_face_terms(self.space, self.matrix, [patches], None, factors[None], None, self.theta)
+
+
+def normals(patches: Patches) -> Floats:
+    assert patches.normals is not None
+    return patches.normals

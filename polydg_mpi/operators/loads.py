@@ -1,0 +1,58 @@
+"""Right-hand sides at one time, as (element, mode) moments up to the space's highest degree."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from polydg_mpi.arrays import Floats, Ints
+from polydg_mpi.expressions.field import Field
+from polydg_mpi.operators.equation import Wall, cells_for, constant_on, facets_for, one_sided
+from polydg_mpi.operators.form import Form
+from polydg_mpi.space.patches import Patches, cell_patches
+from polydg_mpi.space.space import Space
+
+_FINE = 24  # cells in an element, from which on a rule of lower degree in each is as accurate
+
+
+def data_cells(space: Space, field: Field, time: float, extra: int = 0, chosen: Ints | None = None) -> Iterator[Patches]:
+    """The chosen elements, or all, with a rule that is fit for the field times a basis function."""
+    part = space.part
+    chosen = np.arange(part.n_elements) if chosen is None else chosen
+    fine = np.diff(part.starts)[chosen] >= _FINE
+    for elements, degree in ((chosen[fine], 2 * space.max_degree), (chosen[~fine], 2 * space.max_degree + 2)):
+        yield from cells_for(field, time, part, degree + extra, part.simplices_of(elements))
+
+
+def volume_load(space: Space, field: Field, time: float = 0.0) -> Floats:
+    """∫ f v, which is also the L2 projection of f."""
+    part, out = space.part, space.zeros()
+    constant = constant_on(part, field)
+    if constant.any():
+        values = field(cell_patches(part, 0, part.starts[:-1][constant]), time)
+        out[constant, 0] = values[:, 0] * space.root_volumes[constant]
+    for patches in data_cells(space, field, time, chosen=np.flatnonzero(~constant)):
+        space.add_moments(out, patches, field(patches, time))
+    return out
+
+
+def wall_load(form: Form, wall: Wall, field: Field, time: float, inflow: bool = False) -> Floats:
+    """∫ g v for a flux, ∫ g (σ v + θ a∇v·n) for a Dirichlet value, and −∫ g v b·n where g flows in."""
+    space, out = form.space, form.space.zeros()
+    for patches in facets_for(field, time, space.part, 2 * space.max_degree + 2, wall.facets(space.part)):
+        values, directions = one_sided(field, patches, time), None
+        factors = np.zeros(1) if wall.dirichlet or inflow else np.ones(1)
+        if (wall.dirichlet or inflow) and not form.equation.velocity.is_zero:
+            factors = -np.minimum(form.normal_speed([patches]), 0)
+        if wall.dirichlet:
+            traces = form.traces([patches])
+            factors, directions = factors + traces.penalty, form.theta * traces.conormals[0] * values
+        space.add_moments(out, patches, factors * values, directions)
+    return out
+
+
+def oscillation(space: Space, field: Field, time: float, projection: Floats) -> Floats:
+    """(element,) ‖f − Πf‖², for the projection to the highest degree."""
+    out = np.zeros(space.part.n_elements)
+    for patches in data_cells(space, field, time, chosen=np.flatnonzero(~constant_on(space.part, field))):
+        patches.add_by_element(out, (field(patches, time) - space.values(projection, patches)) ** 2)
+    return out

@@ -1,0 +1,86 @@
+"""Errors against an exact function, and boundary fluxes."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from polydg_mpi.arrays import Floats
+from polydg_mpi.expressions.field import Field
+from polydg_mpi.operators.equation import facets_for, facets_of_classes, gradient, one_sided
+from polydg_mpi.operators.form import Form
+from polydg_mpi.operators.loads import data_cells
+from polydg_mpi.parallel import Comm
+from polydg_mpi.space.patches import over_facets, over_interfaces
+
+
+class Errors(NamedTuple):
+    """(element,) ∫ e², ∫ |∇e|², each element's share of DG², ∫ e⁴, and the largest |e| at the quadrature points."""
+
+    square: Floats
+    slope: Floats
+    energy: Floats
+    fourth: Floats
+    largest: Floats
+
+    def norms(self, comm: Comm) -> dict[str, float]:
+        square, slope, energy = comm.sum(np.array([values.sum() for values in self[:3]]))
+        largest = comm.max(self.largest.max(initial=0.0))
+        values = np.sqrt(square), np.sqrt(square + slope), np.sqrt(energy), largest
+        return dict(zip(("L2", "H1", "DG", "Linf"), map(float, values)))
+
+
+def errors(form: Form, u: Floats, exact: Field, time: float) -> Errors:
+    """DG² = ‖a^½∇e‖² + ‖c^½e‖² + Σ ‖σ^½[e]‖² over interior and Dirichlet faces. Collective."""
+    space, equation, part = form.space, form.equation, form.space.part
+    jet = exact.map(lambda value, slopes: [value, *slopes], gradient(exact, part.facts))
+    out, u = Errors(*np.zeros((5, part.n_elements))), part.halo.extend(u)
+    jumps, degree = np.zeros(len(u)), 2 * space.max_degree + 4
+    with part.comm.together():
+        for patches in data_cells(space, exact, time, 2):
+            error = space.jet(u, patches)
+            error -= jet(patches, time)
+            square, tensors = error[0] ** 2, equation.diffusion(patches, time)
+            if tensors.shape[-1] == 1:
+                weighted = (error[1:] * patches.weights).transpose(1, 0, 2) @ error[1:].transpose(1, 2, 0)
+                np.add.at(out.slope, patches.elements, np.einsum("paa->p", weighted))
+                np.add.at(out.energy, patches.elements, np.einsum("pab,abp->p", weighted, tensors[..., 0]))
+            else:
+                patches.add_by_element(out.slope, (error[1:] ** 2).sum(axis=0))
+                patches.add_by_element(out.energy, np.einsum("apq,abpq,bpq->pq", error[1:], tensors, error[1:]))
+            if not equation.reaction.is_zero:
+                patches.add_by_element(out.energy, equation.reaction(patches, time) * square)
+            patches.add_by_element(out.square, square)
+            patches.add_by_element(out.fourth, square**2)
+            np.maximum.at(out.largest, patches.elements, np.sqrt(square.max(axis=1)))
+        for sides, _ in over_interfaces(part, form.degree):
+            jump = space.values(u, sides[0]) - space.values(u, sides[1])
+            halves = sides[0].integrals(form.traces(sides).penalty * jump**2) / 2
+            for side in sides:
+                np.add.at(jumps, side.elements, halves)
+        for wall in equation.walls:
+            for patches in over_facets(part, degree, wall.facets(part)) if wall.dirichlet else ():
+                jump = space.values(u, patches) - one_sided(exact, patches, time)
+                patches.add_by_element(jumps, form.traces([patches]).penalty * jump**2)
+    out.energy[:] += jumps[: part.n_elements]
+    return out
+
+
+def boundary_flux(form: Form, u: Floats, classes: set[int], time: float, advective: bool) -> float:
+    """∮ n·a∇u, less u b·n if `advective`, as the method's own flux, which balances the source exactly. Collective."""
+    space, equation, part, total = form.space, form.equation, form.space.part, 0.0
+    with part.comm.together():
+        for wall in equation.walls:
+            facets = facets_of_classes(part, classes.intersection(wall.classes))
+            for patches in facets_for(wall.value, time, part, 2 * space.max_degree + 2, facets):
+                jet, datum = space.jet(u, patches), one_sided(wall.value, patches, time)
+                if wall.dirichlet:
+                    traces = form.traces([patches])
+                    flux = (traces.conormals[0] * jet[1:]).sum(axis=0) - traces.penalty * (jet[0] - datum)
+                else:
+                    flux = datum - wall.robin(patches, time) * jet[0]
+                    datum = np.zeros(1) if equation.inflow is None else one_sided(equation.inflow, patches, time)
+                if advective:
+                    speed = form.normal_speed([patches])
+                    flux = flux - speed * np.where(speed > 0, jet[0], datum)
+                total += patches.integrals(flux).sum()
+    return float(part.comm.sum(total))

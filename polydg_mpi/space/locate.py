@@ -1,0 +1,81 @@
+"""Finding the elements that hold given points, and evaluating functions there."""
+
+import numpy as np
+
+from polydg_mpi.arrays import Bools, Floats, Ints, offsets
+from polydg_mpi.jit import kernel
+from polydg_mpi.mesh.part import Part
+from polydg_mpi.space import kernels
+from polydg_mpi.space.space import Space
+
+_SLACK = 1e-6  # in barycentric coordinates; files often hold single precision
+
+
+class Located:
+    """(point, axis) points, which all ranks give alike. Its making and its methods are collective.
+
+    A point on a face belongs to the simplex with the lowest number, whatever the number of ranks.
+    """
+
+    def __init__(self, space: Space, points: Floats) -> None:
+        self.space, part = space, space.part
+        simplices = _search(part, points)
+        ids = np.append(part.simplex_ids, part.facts.n_simplices)[simplices]
+        lowest = part.comm.min(ids.astype(np.int64))
+        self.found: Bools = lowest < part.facts.n_simplices
+        self._mine = np.flatnonzero(self.found & (ids == lowest))
+        self._elements = part.element_of[simplices[self._mine]].astype(np.int64)
+        here = np.ascontiguousarray(points[self._mine].T)
+        self._psi = kernels.point_values(
+            space.polynomials.recurrence, space.frames, self._elements, np.arange(len(self._mine) + 1), here
+        )
+
+    def values(self, u: Floats, gradient: bool = False) -> Floats:
+        """(point,) values or (point, axis) gradients; NaN outside the mesh."""
+        series = self.space.series(u, self._elements)
+        series = self.space.differentiate(series, self._elements) if gradient else series
+        out = np.zeros((len(self.found), *series.shape[1:-1]))
+        out[self._mine] = np.einsum("p...i,pi->p...", series, self._psi)
+        out[~self.found] = np.nan
+        return self.space.part.comm.sum(out)
+
+
+def _search(part: Part, points: Floats) -> Ints:
+    """(point,) the owned simplex of lowest global number that holds each, or −1. The points are sorted into a grid."""
+    lower, extent = part.facts.bounds[0], np.ptp(part.facts.bounds, axis=0)
+    shape = np.ones(3, np.int64)
+    shape[: part.dimension] = int(min(len(points), 8 * part.facts.n_simplices) ** (1 / part.dimension)) + 1
+    in_grid = [np.pad((p - lower) / extent, ((0, 0), (0, 3 - part.dimension))) * shape for p in (points, part.points)]
+    boxes = np.ravel_multi_index(tuple(np.clip(np.nan_to_num(in_grid[0]), 0, shape - 1).astype(np.int64).T), shape.tolist())
+    starts, order = offsets(np.bincount(boxes, minlength=int(shape.prod()))), np.argsort(boxes, kind="stable")
+    return _holders(*in_grid, part.simplices[: part.n_simplices], part.simplex_ids, shape, starts, order)
+
+
+@kernel
+def _holders(points: Floats, nodes: Floats, simplices: Ints, ids: Ints, shape: Ints, starts: Ints, order: Ints) -> Ints:
+    found, d = np.full(len(points), -1), simplices.shape[1] - 1
+    edges, low, high = np.eye(3), np.zeros(3, np.int64), np.zeros(3, np.int64)
+    for simplex in range(len(simplices)):
+        origin = simplices[simplex, 0]
+        for axis in range(d):
+            least = most = nodes[origin, axis]
+            for corner in range(d):
+                x = nodes[simplices[simplex, corner + 1], axis]
+                edges[corner, axis], least, most = x - nodes[origin, axis], min(least, x), max(most, x)
+            low[axis], high[axis] = max(int(least - 1e-4), 0), min(int(most + 1e-4), shape[axis] - 1)
+        for i in range(low[0], high[0] + 1):
+            for j in range(low[1], high[1] + 1):
+                column = (i * shape[1] + j) * shape[2]
+                for point in order[starts[column + low[2]] : starts[column + high[2] + 1]]:
+                    rest, inside = 1.0, True
+                    for corner in range(d):
+                        u, v, share, whole = (corner + 1) % 3, (corner + 2) % 3, 0.0, 0.0
+                        for axis in range(3):
+                            a, b = (axis + 1) % 3, (axis + 2) % 3
+                            normal = edges[u, a] * edges[v, b] - edges[u, b] * edges[v, a]
+                            share += normal * (points[point, axis] - nodes[origin, axis])
+                            whole += normal * edges[corner, axis]
+                        rest, inside = rest - share / whole, inside and share / whole >= -_SLACK
+                    if inside and rest >= -_SLACK and (found[point] < 0 or ids[simplex] < ids[found[point]]):
+                        found[point] = simplex
+    return found
