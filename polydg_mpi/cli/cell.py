@@ -85,7 +85,7 @@ def _cell(name: str, assignments: list[str]) -> tuple[CellModel, Floats]:
         spelling, equals, text = assignment.partition("=")
         if not equals:
             raise InputError(f"'{assignment}' is not name=value. Write it with = and without spaces")
-        key = known_name(spelling.strip(), [*model.parameters, "u", *model.state_names], "name", model.name)
+        key = known_name(spelling.strip(), [*model.parameters, "u", *model.state_names], "variable", model.name)
         if key in given:
             raise InputError(f"{key} is given twice. Keep one")
         given[key] = _number(key, text)

@@ -47,7 +47,7 @@ class Scale:
 
 
 def scale_for(name: str, values: Floats) -> Scale:
-    """The scale of a field with these values, of any shape. NaN has no place on it."""
+    """The scale of a field with these values (value,). NaN has no place on it."""
     from matplotlib.ticker import MaxNLocator
 
     values, label = values[~np.isnan(values)], _LABELS.get(name, name)

@@ -29,9 +29,10 @@ def serve() -> None:
     plotter.disable_anti_aliasing()
     plotter.set_background("white")
     plotter.add_light(pyvista.Light(position=LIGHT, light_type="scene light"))
-    while sys.stdin.buffer.peek():  # type: ignore[attr-defined]
-        pickle.dump(_draw(plotter, pickle.load(sys.stdin.buffer)), replies)
-        replies.flush()
+    with suppress(EOFError):
+        while True:
+            pickle.dump(_draw(plotter, pickle.load(sys.stdin.buffer)), replies)
+            replies.flush()
 
 
 def _draw(plotter: Any, scene: Scene) -> Image:

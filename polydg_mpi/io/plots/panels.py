@@ -25,6 +25,7 @@ class Panel(NamedTuple):
     corners: Floats  # (triangle, corner, axis)
     values: Floats  # (triangle, corner)
     elements: Ints  # (triangle,)
+    whole: Floats  # the field's values in the whole frame, or those that matter to its scale
     camera: Floats  # (direction, axis): to the right, upwards, and for a solid view towards the viewer
     bounds: Floats  # (2, direction): what the view spans
 
@@ -45,17 +46,17 @@ def draw_panels(
     """Write the picture. With `outlined`, it shows the borders of the elements."""
     from matplotlib.patches import Patch
 
-    values = np.concatenate([panel.values for panel in panels])
-    scale = scale_for(field, values)
+    scale = scale_for(field, np.concatenate([panel.whole for panel in panels]))
     sizes, rows, columns = _layout(panels)
-    width, height = columns * (sizes[:, 0].max() + 0.8) + 1.2, rows * (sizes[:, 1].max() + 0.8) + 0.6
+    widths, heights = sizes[:, 0].reshape(rows, columns).max(axis=0), sizes[:, 1].reshape(rows, columns).max(axis=1)
+    width, height = np.sum(widths + 0.9) + 1.2, np.sum(heights + 0.8) + 0.6  # with room for the labels
     with saved_figure(path, max(width, 5.0), height) as figure:
-        grid = [figure.add_subplot(rows, columns, number + 1) for number in range(len(panels))]
+        grid = list(figure.subplots(rows, columns, squeeze=False, width_ratios=widths, height_ratios=heights).flat)
         for axes, panel, size in zip(grid, panels, sizes):
             _show(axes, panel, _with_outlines(renderer.draw(_scene(panel, scale, size, outlined))))
         figure.suptitle(plain(title))
         scale.add_bar(figure, grid)
-        if np.isnan(values).any():
+        if any(np.isnan(panel.values).any() for panel in panels):
             label = "not reached" if field == "activation" else "no value"
             key = Patch(color=np.divide(MISSING_COLOUR, 255), label=label)
             figure.legend(handles=[key], loc="outside lower right", frameon=False)

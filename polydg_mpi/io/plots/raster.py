@@ -11,22 +11,29 @@ from polydg_mpi.jit import kernel
 
 def rasterise(scene: Scene) -> Image:
     seen, levels = _nearest(scene.corners, scene.levels, scene.height, scene.width)
-    covered, count = seen >= 0, len(scene.palette)
-    triangles, levels = seen[covered], levels[covered]
-    entries = np.where(np.isnan(levels), count, np.clip(levels * count, 0, count - 1)).astype(np.int32)
-    pixels = np.vstack([scene.palette, MISSING_COLOUR]).astype(np.uint8)[entries]
-    if scene.lit:
-        pixels = pixels * _brightness(scene.corners)[triangles, None]
-    colours = np.full((*seen.shape, 3), 255, np.uint8)
-    colours[covered] = pixels
-    return Image(colours, None if scene.elements is None else np.append(scene.elements, 0)[seen])
+    brightness = _brightness(scene.corners) if scene.lit else np.ones(len(scene.corners))
+    colours = _paint(seen, levels, np.vstack([scene.palette, MISSING_COLOUR]), brightness)
+    return Image(colours, None if scene.elements is None else np.append(scene.elements, 0).astype(np.int32).take(seen))
 
 
 def _brightness(corners: Floats) -> Floats:
     """(triangle,) of the side that faces the viewer."""
     normals = np.cross(corners[:, 1] - corners[:, 0], corners[:, 2] - corners[:, 0])
     cosines = normals @ LIGHT * np.sign(normals[:, 2]) / np.maximum(np.linalg.norm(normals, axis=1), 1e-30)
-    return (AMBIENT + (1 - AMBIENT) * np.maximum(cosines, 0)).astype(np.float32)
+    return AMBIENT + (1 - AMBIENT) * np.maximum(cosines, 0)
+
+
+@kernel
+def _paint(seen: Ints, levels: Floats, palette: Ints, brightness: Floats) -> Ints:
+    """(row, column, RGB) bytes. The palette's last colour is for NaN."""
+    colours, count = np.full((*seen.shape, 3), 255, np.uint8), len(palette) - 1
+    for (row, column), triangle in np.ndenumerate(seen):
+        if triangle >= 0:
+            level = levels[row, column]
+            entry = count if math.isnan(level) else min(max(int(level * count), 0), count - 1)
+            for channel in range(3):
+                colours[row, column, channel] = palette[entry, channel] * brightness[triangle]
+    return colours
 
 
 @kernel

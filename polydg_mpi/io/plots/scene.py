@@ -5,9 +5,9 @@ from typing import NamedTuple
 from polydg_mpi.arrays import Floats, Ints
 
 MISSING_COLOUR = (200, 200, 200)
-AMBIENT = 0.55
+AMBIENT = 0.6
 """The brightness of a face that the light misses."""
-LIGHT = (-0.36, 0.48, 0.8)
+LIGHT = (-1 / 3, 2 / 15, 14 / 15)
 """Towards the light, which stands above the viewer's left shoulder."""
 
 

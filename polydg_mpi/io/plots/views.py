@@ -64,12 +64,13 @@ class Views:
         values = frame.point_data[field] if at_points else frame.cell_data[field]
         values = np.linalg.norm(values, axis=1) if values.ndim == 2 else values
         values = np.where(np.isfinite(values), values, np.nan)
+        whole = np.array([np.fmin.reduce(values), np.fmax.reduce(values)]) if at_points else np.unique(values)
         values = surface.sample(values) if at_points else np.repeat(values[surface.cells, None], 3, axis=1)
         projected = camera @ frame.points.T
         bounds = np.array([projected.min(axis=1), projected.max(axis=1)])
         bounds += _MARGIN * np.outer([-1, 1], bounds[1] - bounds[0])
         elements = frame.cell_data["element"][surface.cells]
-        return Panel(title, surface.sample(frame.points), values, elements, camera, bounds)
+        return Panel(title, surface.sample(frame.points), values, elements, whole, camera, bounds)
 
 
 def _camera(azimuth: float, elevation: float) -> Floats:
