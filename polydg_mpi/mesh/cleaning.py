@@ -9,7 +9,7 @@ from polydg_mpi.arrays import Floats, Ints
 from polydg_mpi.errors import InputError
 from polydg_mpi.mesh.cells import CellMesh, position
 from polydg_mpi.mesh.checks import check_cells
-from polydg_mpi.mesh.contacts import Contacts, find_contacts
+from polydg_mpi.mesh.contacts import Contacts, find_contacts, nearly_hanging_nodes
 from polydg_mpi.mesh.faces import facet_corners
 from polydg_mpi.mesh.hanging import joined_cells
 from polydg_mpi.mesh.kinds import TaggedFaces, find_rows
@@ -37,11 +37,17 @@ def sound_mesh(
             whole = joined.to_mesh()
             check_cells(whole, joined, Monitor())
             monitor.notice(
-                f"{cells.source}: hanging nodes or unequal faces: {count} faces that are covered by smaller ones "
-                "are joined to them, which makes their cells polytopes"
+                f"{cells.source}: hanging nodes or unequal faces are joined: each face that smaller ones cover "
+                f"({count} in all) is cut to match them, which makes its cell a polytope"
             )
             cells, mesh, contacts = joined, whole, find_contacts(whole)
     _report_contacts(cells, contacts, monitor)
+    if len(nodes := nearly_hanging_nodes(mesh, contacts)):
+        monitor.notice(
+            f"{cells.source}: {len(nodes)} nodes seem to be hanging nodes that lie just off their edges, the first at "
+            f"{position(mesh.points[nodes[0]])}. The slits there count as boundary, so nothing flows across them. "
+            "Export a conforming mesh, or more digits"
+        )
     mesh = _without_stray_tags(mesh, contacts.facets, monitor)
     if node_sets:
         sets = {name: (tag, new_nodes[nodes[nodes >= 0]]) for name, (tag, nodes) in node_sets.items()}

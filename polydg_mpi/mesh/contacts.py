@@ -8,12 +8,14 @@ import numpy as np
 
 from polydg_mpi.arrays import Bools, Floats, Ints, offsets, ranges
 from polydg_mpi.mesh.cells import whole_faces
-from polydg_mpi.mesh.faces import BOUNDARY, facet_nodes
+from polydg_mpi.mesh.faces import BOUNDARY, facet_corners, facet_nodes
+from polydg_mpi.mesh.kinds import find_rows
 from polydg_mpi.mesh.model import Mesh
 
 TOLERANCE = 1e-5
 """A point is on a facet if it is within this share of the facet's width; single precision stays inside it."""
 
+_NEAR = 0.05  # of an edge's length: how far from its middle a curved or rounded mesh may put a hanging node
 _BATCH = 1 << 18
 
 
@@ -130,6 +132,24 @@ def _hanging_nodes(mesh: Mesh, facets: Ints) -> tuple[Ints, Ints, Floats]:
     near, rows, weights = points_on_facets(mesh.points[nodes], mesh.points[facets])
     hanging = weights.max(axis=1) < 1 - 10 * TOLERANCE
     return nodes[near[hanging]], rows[hanging], weights[hanging]
+
+
+def nearly_hanging_nodes(mesh: Mesh, contacts: Contacts) -> Ints:
+    """(node,) nodes just off the middle of a boundary edge, that span an empty sliver with it."""
+    halves = contacts.facets[:, [(0, 1), (1, 2), (0, 2)][: 2 * mesh.dimension - 3]].reshape(-1, 2).astype(np.int64)
+    keys = np.unique(halves @ [len(mesh.points), 1])
+    edges, nodes = np.column_stack(np.divmod(keys, len(mesh.points))), np.setdiff1d(halves, contacts.hanging)
+    ends = mesh.points[edges]
+    middles, reach = ends.mean(axis=1), _NEAR * np.linalg.norm(ends[:, 0] - ends[:, 1], axis=1, keepdims=True)
+    batches = _points_in_boxes(mesh.points[nodes], middles - reach, middles + reach)
+    slivers = np.concatenate([np.column_stack([nodes[near], edges[rows]]) for near, rows in batches])
+    for end in (1, 2):
+        slivers = slivers[np.isin(np.sort(slivers[:, [0, end]], axis=1) @ [len(mesh.points), 1], keys)]
+    if len(slivers):
+        filled = mesh.simplices[np.isin(mesh.simplices, slivers[:, 0]).any(axis=1)]
+        triangles = filled[:, facet_corners(3)].reshape(-1, 3) if mesh.dimension == 3 else filled
+        slivers = slivers[find_rows(np.sort(slivers, axis=1), triangles) < 0]
+    return np.unique(slivers[:, 0])
 
 
 def _touching_facets(mesh: Mesh, numbers: Ints, facets: Ints, cells: Ints) -> tuple[Ints, Ints]:

@@ -67,7 +67,7 @@ def refine(mesh: Mesh, times: int, monitor: Monitor | None = None) -> Mesh:
     if not all(_is_regular(cells.points, block) for block in cells.blocks) or _has_cut_faces(cells):
         cells = listed_cells(mesh, split=True)
         monitor.notice(
-            f"{mesh.source}: general polytopes, dented cells and partly tagged faces have no regular subdivision, so "
+            f"{mesh.source}: general polytopes, dented cells and halved faces have no regular subdivision, so "
             f"the cells are cut into {len(mesh.simplices)} simplices, and those are refined"
         )
     if mesh.n_elements < mesh.n_cells:
@@ -97,12 +97,14 @@ def _is_regular(points: Floats, block: AnyBlock) -> bool:
 
 
 def _has_cut_faces(cells: CellMesh) -> bool:
-    """Whether a tagged triangle is one half of a quadrilateral face."""
-    triangles = [nodes for nodes, _ in cells.faces if nodes.shape[1] == 3]
-    if not triangles or all(block.is_simplex for block in cells.blocks):
+    """Whether a tagged triangle, or a cell's, is one half of a quadrilateral face."""
+    if cells.dimension == 2 or all(block.is_simplex for block in cells.blocks):
         return False
+    sides = [block.nodes[:, face] for block in cells.blocks for face in FACES[block.kind] if len(face) == 3]
+    tagged = [nodes for nodes, _ in cells.faces if nodes.shape[1] == 3]
+    triangles = sort_rows(np.concatenate([np.empty((0, 3), np.int32), *sides, *tagged]))
     touched = np.zeros(len(cells.points), bool)
-    touched[triangles[0]] = True
+    touched[triangles] = True
     halves = np.concatenate(
         [
             (nodes := block.nodes[:, half])[touched[nodes].all(axis=1)]
@@ -112,7 +114,7 @@ def _has_cut_faces(cells: CellMesh) -> bool:
             for half in combinations(face, 3)
         ]
     )
-    return bool((find_rows(sort_rows(halves), triangles[0]) >= 0).any())
+    return bool((find_rows(sort_rows(halves), triangles) >= 0).any())
 
 
 def _subdivide(cells: CellMesh) -> CellMesh:

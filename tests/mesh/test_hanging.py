@@ -63,3 +63,11 @@ def test_hanging_nodes_on_a_warped_face_are_reported():
     fine = [((x, y, 1), (x + 1, y + 1, 2)) for x, y in product((0, 1), repeat=2)]
     _, notices = bricks([((0, 0, 0), (2, 2, 1)), *fine], lambda p: p + np.outer(p[:, 0] * p[:, 1], [0, 0, 0.1]))
     assert "not conforming" in notices
+
+
+@pytest.mark.parametrize("dimension", [2, 3])
+def test_hanging_nodes_just_off_their_edges_are_reported(dimension):
+    fine = [((*low, 1), (*np.add(low, 1), 2)) for low in product((0, 1), repeat=dimension - 1)]
+    coarse = (0,) * dimension, (2,) * (dimension - 1) + (1,)
+    _, notices = bricks([coarse, *fine], lambda p: p + 0.01 * np.cos(p).sum(axis=1, keepdims=True))
+    assert "hanging nodes that lie just off" in notices

@@ -15,6 +15,7 @@ from polydg_mpi.io.text import read_bytes
 # A keyword's line goes on after a comma, if the next line sets an option.
 _KEYWORD_LINE = re.compile(rb"\*(?:[^\n]*,[ \t]*\n(?=[ \t]*[A-Za-z][\w ]*=))*[^\n]*")
 _FIELD = re.compile(r'(?:"[^"]*"|[^,\n])+')
+_DECIMAL_COMMA = re.compile(rb",[ \t]+([+-]?\d+,\d+(?:[EeDd][+-]?\d+)?)[ \t]*(?:,[ \t]|$)", re.MULTILINE)
 _MOST_FILES = 1000
 
 
@@ -48,11 +49,12 @@ class Card:
         """(node,) ids and (node, 3) coordinates. Those that are left out are 0."""
         for part in self.data:
             text = part.data
-            if b"." not in text and re.search(rb",[ \t]", text) and (found := re.search(rb"\d+,\d+[^\n]*", text)):
-                raise part.error(f"{found[0][:40].decode()!r} has a decimal comma. Write a point", found.start())
+            if found := _DECIMAL_COMMA.search(text):
+                raise part.error(f"{found[1].decode()!r} has a decimal comma. Write a point", found.start())
             cursor = part.with_data(re.sub(rb",[ \t]*(?=,)", b",0", text).replace(b",", b" "))
             rows = cursor.rows(cursor.lines_left, float, "nodes")
-            cursor.require(rows, np.isin(rows.widths, (2, 3, 4, 7)), "a node's id and up to 3 coordinates")
+            widths = (2, 3, 4, 7) if b"." in text else (2, 3, 4)  # a normal may follow the coordinates
+            cursor.require(rows, np.isin(rows.widths, widths), "an id and up to 3 coordinates, with no decimal comma")
             table = rows.values.take(rows.starts[:, None] + np.arange(4), mode="clip")
             table[np.arange(4) >= rows.widths[:, None]] = 0
             yield whole_numbers(table[:, 0], "node ids", cursor.source), table[:, 1:]

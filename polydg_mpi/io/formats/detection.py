@@ -30,8 +30,9 @@ def detect(path: Path, data: bytes) -> str:
         return "medit"
     # The zero bytes of a binary body look like wide text, so a plain header is tried first.
     for encoding in ("utf-8", wide_encoding(data) or "utf-8"):
-        head = data[:_HEAD].decode(encoding, errors="replace")
-        head = re.sub(r"[^\S\n]", " ", head.replace("\r", "\n").replace("\ufeff", "").replace("\u200b", ""))
+        head = data[:_HEAD].decode(encoding, errors="surrogateescape" if encoding == "utf-8" else "replace")
+        # \udca0 is the non-breaking space of the Windows and Latin code pages.
+        head = re.sub(r"[^\S\n]|\udca0", " ", head.replace("\r", "\n").replace("\ufeff", "").replace("\u200b", ""))
         for module, pattern in _SIGNATURES:
             if re.search(pattern, head, re.IGNORECASE | re.MULTILINE):
                 return module

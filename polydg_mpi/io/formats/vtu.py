@@ -11,9 +11,8 @@ import numpy as np
 from polydg_mpi.arrays import Floats, Ints, offsets, ranges
 from polydg_mpi.errors import InputError
 from polydg_mpi.io.formats import vtk_cells
-from polydg_mpi.io.formats.cursor import Cursor
 from polydg_mpi.io.formats.listing import Listing, whole_numbers
-from polydg_mpi.io.formats.xml_text import parse_xml
+from polydg_mpi.io.formats.xml_text import numbers_in, parse_xml
 from polydg_mpi.io.text import read_bytes
 from polydg_mpi.mesh.limits import memory_bytes
 
@@ -102,6 +101,7 @@ class _File:
         self.source, self.appended = str(path), memoryview(b"")
         if (tag := data.find(b"<AppendedData")) >= 0 and (start := data.find(b"_", tag) + 1):
             self.appended, data = memoryview(data)[start:], data[: start - 1] + b"</AppendedData></VTKFile>"
+        self.data = data
         self.root = root = parse_xml(data, self.source)
         if (appended := root.find("AppendedData")) is not None and (appended.text or "").strip():
             self.appended = memoryview((appended.text or "").strip()[1:].encode())
@@ -136,7 +136,7 @@ class _File:
         dtype, layout = np.dtype(type_name), element.get("format", "ascii").lower()
         text = "".join([element.text or "", *(child.tail or "" for child in element)]).encode()
         if layout == "ascii":
-            values = Cursor(text, f"{self.source}, array {name!r}, line").rest(dtype, "its values")
+            values = numbers_in(text, dtype, f"the values of {name!r}", self.data, self.source)
         else:
             try:
                 if layout == "appended":

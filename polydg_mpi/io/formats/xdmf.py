@@ -9,10 +9,11 @@ from xml.etree.ElementTree import Element
 import numpy as np
 
 from polydg_mpi.arrays import Floats, Ints, ranges
+from polydg_mpi.errors import InputError
 from polydg_mpi.io.formats import vtk_cells
 from polydg_mpi.io.formats.cursor import Cursor
 from polydg_mpi.io.formats.listing import Listing, dimension_of, shape, whole_numbers
-from polydg_mpi.io.formats.xml_text import parse_xml
+from polydg_mpi.io.formats.xml_text import numbers_in, parse_xml
 from polydg_mpi.io.text import read_bytes
 from polydg_mpi.jit import kernel
 from polydg_mpi.mesh.kinds import Block, find_rows
@@ -32,13 +33,12 @@ _POLYHEDRON = 16
 
 
 def read(path: Path, data: bytes) -> Listing:
-    listing = Listing(str(path))
-    document = _Document(path, parse_xml(data, listing.source), listing)
+    document = _Document(path, data)
     grids = [document.grid(element) for element in _uniform_grids(document.root)]
     grids.sort(key=lambda grid: -grid.dimension)
     main = next((grid for grid in grids if len(grid.points) and grid.count), None)
     if main is None:
-        raise listing.error("no Grid has both a Topology and a Geometry. Name the file that holds the mesh")
+        raise document.error("no Grid has both a Topology and a Geometry. Name the file that holds the mesh")
     for grid in grids:
         if grid is main:
             continue
@@ -139,8 +139,12 @@ def _mixed_cells(stream: Ints, node_counts: Ints) -> Ints:
 
 
 class _Document:
-    def __init__(self, path: Path, root: Element, listing: Listing) -> None:
-        self.path, self.root, self.source, self.error = path, root, listing.source, listing.error
+    def __init__(self, path: Path, data: bytes) -> None:
+        self.path, self.data, self.source = path, data, str(path)
+        self.root = parse_xml(data, self.source)
+
+    def error(self, message: str) -> InputError:
+        return InputError(f"{self.source}: {message}")
 
     def grid(self, element: Element) -> Listing:
         """What one grid holds itself. What it includes from the first grid is left out."""
@@ -223,8 +227,8 @@ class _Document:
         elif form == "binary":
             values = self._raw(item, text, number, sizes)
         else:
-            cursor = Cursor(text.encode(), f"{self.source}, a DataItem's line")
-            values = cursor.rest(float if number == "float" else np.int64, "its values")
+            dtype = float if number == "float" else np.int64
+            values = numbers_in(text.encode(), dtype, "a DataItem's values", self.data, self.source)
         if sizes and values.size != np.prod(sizes, dtype=float):
             raise self.error(
                 f"a DataItem has {values.size:,} values, but its Dimensions are {sizes}. Export the mesh again"

@@ -73,7 +73,7 @@ vertices\n12\n3\n{_PLAIN}\nmfem_mesh_end\n""",
     "abaqus.inp": f"""*Heading\n** two bricks\n*Node\n{_nodes("{}, {}, {}, {}")}
 *Element, type=C3D8R, elset=soft\n1, {_row(BRICKS[0] + 1, ", ")}\n*Element, type=C3D8\n2, {_row(BRICKS[1] + 1, ", ")}
 *Elset, elset=hard, generate\n2, 2, 1\n*Surface, name=inlet\n1, S6\n""",
-    "legacy.vtk": f"""# vtk DataFile Version 3.0\ntwo bricks\nASCII\nDATASET UNSTRUCTURED_GRID\nPOINTS 12 float\n{_PLAIN}
+    "legacy.vtk": f"""# vtk DataFile Version 3.0\nbricks\nASCII\nDATASET UNSTRUCTURED_GRID\nPOINTS 12 float\n{_PLAIN}
 CELLS 3 23\n8 {_A0}\n4 {_F0}\n8 {_B0}\nCELL_TYPES 3\n12\n9\n12
 CELL_DATA 3\nSCALARS zone int 1\nLOOKUP_TABLE default\n3\n7\n4\n""",
     "grid.vtu": f"""<?xml version="1.0"?>\n<VTKFile type="UnstructuredGrid" version="0.1">\n<UnstructuredGrid>
