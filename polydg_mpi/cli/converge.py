@@ -51,6 +51,10 @@ def execute(arguments: argparse.Namespace) -> None:
         first = cases[0][0]
         with world().together():
             _check(first, study)
+        if first.settings.npoly is not None and (arguments.refine or arguments.meshes):
+            console.notice(
+                f"NPOLY keeps {first.settings.npoly} elements in every run. For orders, vary it with --npoly"
+            )
         folder = Path(first.output.folder or "")
         table, picture = folder / "convergence.csv", folder / "convergence.png"
         series: list[list[Row]] = []

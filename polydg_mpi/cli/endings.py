@@ -23,6 +23,8 @@ _PATIENCE_SECONDS = 3.0
 def _for_the_user(error: Exception) -> Exception:
     if isinstance(error, MemoryError):
         return InputError("out of memory. Use more ranks on more nodes, fewer elements (NPOLY), or a lower degree")
+    if isinstance(error, ImportError) and not (error.name or "polydg_mpi").startswith("polydg_mpi"):
+        return InputError(f"{error.name} does not import: {error}. `polydg doctor` tells how to mend it")
     return error
 
 

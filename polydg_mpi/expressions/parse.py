@@ -165,6 +165,7 @@ class _Parser:
         if word not in FUNCTIONS:
             close = difflib.get_close_matches(word, [*self.names, *sorted(FUNCTIONS)], n=1)
             remedy = f"Did you mean '{close[0]}'?" if close else f"The names known here are {', '.join(self.names)}"
+            remedy = "Write a power as in x^2" if set(word) & set("²³") else remedy
             self.fail(f"'{word}' is unknown. {remedy}")
         self.expect("(")
         arguments = self.listed(lambda: self.scalar(0), any_length=_ALIASES.get(word, word) in ("min", "max"))

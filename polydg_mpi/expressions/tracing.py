@@ -19,15 +19,14 @@ from polydg_mpi.expressions.parse import FUNCTIONS, VARIABLES, binary, function
 from polydg_mpi.expressions.tree import AXES, Expression, apply, call, negation, number, variable
 
 _BINARY = {"add": "+", "subtract": "-", "multiply": "*", "divide": "/", "power": "**", "remainder": "%"}
-_BINARY |= {"less": "<", "less_equal": "<=", "greater": ">", "greater_equal": ">=", "equal": "==", "not_equal": "!="}
-_BINARY |= {"logical_and": "and", "bitwise_and": "and", "logical_or": "or", "bitwise_or": "or"}
+_TESTS = {"less": "<", "less_equal": "<=", "greater": ">", "greater_equal": ">=", "equal": "==", "not_equal": "!="}
+_TESTS |= {"logical_and": "and", "bitwise_and": "and", "logical_or": "or", "bitwise_or": "or"}
+_ON_BOOLEANS = {"add": "or", "maximum": "or", "multiply": "and", "minimum": "and"}
 _UNARY: dict[str, Callable[[Expression], Expression]] = {
     "negative": lambda a: -a,
     "positive": lambda a: a,
     "square": lambda a: a**2,
     "absolute": lambda a: apply("abs", a),
-    "invert": negation,
-    "logical_not": negation,
 }
 
 
@@ -36,8 +35,8 @@ def _expression(value: Any) -> Expression:
 
 
 class _Symbol(NDArrayOperatorsMixin):
-    def __init__(self, expression: Expression) -> None:
-        self.expression = expression
+    def __init__(self, expression: Expression, is_boolean: bool = False) -> None:
+        self.expression, self.is_boolean = expression, is_boolean
 
     def __bool__(self) -> bool:
         raise TypeError("a symbol has no truth value")
@@ -46,14 +45,13 @@ class _Symbol(NDArrayOperatorsMixin):
         raise TypeError("a symbol is no array")
 
     def __array_ufunc__(self, ufunc: Any, method: str, *inputs: Any, **options: Any) -> Any:
-        name, arguments = ufunc.__name__, [_expression(value) for value in inputs]
         if method != "__call__" or options.keys() - {"out"}:
             return NotImplemented
-        if name in _BINARY:
-            return _Symbol(binary(_BINARY[name], *arguments))
-        if name in _UNARY:
-            return _Symbol(_UNARY[name](*arguments))
-        return _Symbol(function(name, arguments)) if name in FUNCTIONS else NotImplemented
+        result, (target,) = _applied(ufunc.__name__, inputs), options.get("out", [None])
+        if target is None or target.expression.variables <= {"t"}:  # t is a plain number, which += does not change
+            return result
+        target.expression = result.expression
+        return target
 
     def __array_function__(self, array_function: Any, types: Any, inputs: Any, options: Any) -> Any:
         if array_function is np.where:
@@ -61,6 +59,25 @@ class _Symbol(NDArrayOperatorsMixin):
         if array_function is np.full_like:
             return inputs[1]
         return {np.zeros_like: 0.0, np.ones_like: 1.0}.get(array_function, NotImplemented)
+
+
+def _applied(name: str, inputs: tuple[Any, ...]) -> _Symbol:
+    """A NumPy ufunc of symbols and numbers."""
+    arguments = [_expression(value) for value in inputs]
+    on_arrays = any(argument.variables - {"t"} for argument in arguments)
+    if name in _ON_BOOLEANS and on_arrays and all(getattr(value, "is_boolean", False) for value in inputs):
+        return _Symbol(binary(_ON_BOOLEANS[name], *arguments), is_boolean=True)
+    if name in _TESTS:
+        return _Symbol(binary(_TESTS[name], *arguments), is_boolean=True)
+    if name in ("invert", "logical_not"):
+        return _Symbol(negation(*arguments), is_boolean=True)
+    if name in _BINARY:
+        return _Symbol(binary(_BINARY[name], *arguments))
+    if name in _UNARY:
+        return _Symbol(_UNARY[name](*arguments))
+    if name not in FUNCTIONS:
+        raise TypeError(f"{name} has no formula")
+    return _Symbol(function(name, arguments))
 
 
 def _nested(value: Any, leaf: Callable[[Any], Any]) -> Any:

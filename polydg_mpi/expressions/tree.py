@@ -23,7 +23,7 @@ def _truth(compare: Callable[..., Any]) -> Callable[..., Any]:
     return lambda left, right: compare(left, right).astype(np.float64)
 
 
-COMPARISONS = {"<": np.less, "<=": np.less_equal, "==": np.equal, "!=": np.not_equal}
+COMPARISONS: dict[str, Callable[..., Any]] = {"<": np.less, "<=": np.less_equal, "==": np.equal, "!=": np.not_equal}
 OPERATIONS: dict[str, Callable[..., Any]] = {
     "+": np.add,
     "-": np.subtract,
