@@ -75,19 +75,17 @@ def stored_frames(path: Path) -> list[Stored]:
 def read_frame(path: Path) -> Frame:
     """A whole .vtu or .pvtu result; its points have two axes if it is made of triangles."""
     import pyvista
+    from vtkmodules.vtkIOXML import vtkXMLPUnstructuredGridReader, vtkXMLUnstructuredGridReader
 
-    damaged = InputError(f"{path}: this file, or a piece of it, is damaged, empty or missing. {_REMEDY}")
-    if b"UnstructuredGrid" not in read_bytes(path, 4096):
-        raise damaged
-    # For most faults VTK only logs, and returns what it has read so far.
+    read_bytes(path, 0)  # names a missing or forbidden file
+    reader = vtkXMLPUnstructuredGridReader() if path.suffix == ".pvtu" else vtkXMLUnstructuredGridReader()
+    reader.SetFileName(str(path))
+    # VTK does not raise: it logs, and returns what it has read so far.
     with pyvista.VtkErrorCatcher(send_to_logging=False) as log, pyvista.vtk_verbosity("off"):
-        reader = pyvista.XMLPUnstructuredGridReader if path.suffix == ".pvtu" else pyvista.XMLUnstructuredGridReader
-        try:
-            grid = reader(str(path)).read()
-        except RuntimeError:
-            raise damaged from None
-    if log.events or not grid.n_cells:
-        raise damaged
+        reader.Update()
+    if log.events or not reader.GetOutput().GetNumberOfCells():
+        raise InputError(f"{path}: this file, or a piece of it, is damaged, empty or missing. {_REMEDY}")
+    grid = pyvista.wrap(reader.GetOutput())
     corners = {(5,): 3, (10,): 4}.get(tuple(np.unique(grid.celltypes)))
     if corners is None or (corners == 3 and np.ptp(grid.points[:, 2])) or "element" not in grid.cell_data:
         raise InputError(f"{path}: this was not written by `polydg run`. Name a result, or open the file in ParaView")
