@@ -50,12 +50,11 @@ def agglomerate(mesh: Mesh | None, count: int, *, comm: Comm = SERIAL, monitor: 
         if count < 1:
             raise InputError(f"cannot agglomerate into {count} elements. Ask for at least 1")
     if mesh is None:
-        comm.gather([_divide(*job) for job in comm.exchange({})[0]])
+        _divide_on_ranks(comm, [])
         return None
     elements, chunks = _plan(mesh, count, monitor or Monitor())
     shares = _deal(chunks, comm.size)
-    jobs = comm.exchange({rank: [(chunk.cells, chunk.quota) for chunk in share] for rank, share in enumerate(shares)})
-    for share, results in zip(shares, comm.gather([_divide(*job) for job in jobs[0]])):
+    for share, results in zip(shares, _divide_on_ranks(comm, shares)):
         for chunk, labels in zip(share, results):
             elements[chunk.numbers] += labels
     return mesh.with_labels(elements=elements)
@@ -73,8 +72,9 @@ def _plan(mesh: Mesh, count: int, monitor: Monitor) -> tuple[Ints, list[_Chunk]]
         return np.arange(mesh.n_cells, dtype=mesh.elements.dtype), []
     volumes = np.bincount(mesh.cell_of, mesh.volumes)
     centres = cell_centres(mesh.points, mesh.simplices, mesh.volumes, mesh.cell_of, volumes)
+    starts, neighbours = cell_links(mesh.twins, mesh.cell_of, mesh.materials)
     # A cell that is larger than an element should be can only stand alone.
-    cells = _Cells(*cell_links(mesh.twins, mesh.cell_of, mesh.materials), capped(volumes, count), centres - centres[0])
+    cells = _Cells(starts, neighbours, capped(volumes, count), centres - centres[0])
     pieces = components(cells.starts, cells.neighbours, np.zeros(mesh.n_cells, np.int32))
     quotas = _apportion(cells, pieces, count)
     if len(quotas) > count:
@@ -133,6 +133,12 @@ def _deal(chunks: list[_Chunk], ranks: int) -> list[list[_Chunk]]:
         shares[rank].append(chunk)
         loads[rank] += len(chunk.numbers)
     return shares
+
+
+def _divide_on_ranks(comm: Comm, shares: list[list[_Chunk]]) -> list[list[Ints]]:
+    """The labels of each rank's chunks. Collective: only the root passes shares and gets labels."""
+    jobs = comm.exchange({rank: [(chunk.cells, chunk.quota) for chunk in share] for rank, share in enumerate(shares)})
+    return comm.gather([_divide(*job) for job in jobs[0]])
 
 
 def _divide(cells: _Cells, count: int) -> Ints:
