@@ -5,7 +5,7 @@ import json
 import sys
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 from polydg_mpi.errors import InputError
 from polydg_mpi.io.meshes import read_mesh, write_mesh, writer_for
@@ -73,7 +73,7 @@ def execute(arguments: argparse.Namespace) -> None:
     if arguments.npoly is not None:
         from polydg_mpi.mesh.agglomerate import agglomerate
 
-        mesh = agglomerate(mesh, arguments.npoly, monitor=monitor)
+        mesh = cast(Mesh, agglomerate(mesh, arguments.npoly, monitor=monitor))
     if writes:
         write_mesh(mesh, arguments.output, monitor)
         print(f"{arguments.output}: {mesh.source}, {mesh.n_cells:,} cells in {mesh.n_elements:,} elements")

@@ -226,7 +226,7 @@ def _word_edges(text: bytes) -> tuple[Ints, Ints]:
 def _lift_words(text: bytes, starts: Ints, ends: Ints) -> tuple[bytes, Any]:
     """The text with "0" in place of the given words, and their first 8 letters in lower case."""
     letters = np.frombuffer(bytearray(text + bytes(8)), np.uint8)
-    eights = np.ndarray(len(text), "<u8", letters.data, strides=(1,))
+    eights: Ints = np.ndarray(len(text), "<u8", letters.data, strides=(1,))
     lengths = ends - starts
     words = ((eights[starts] | np.uint64(0x2020202020202020)) & _PREFIX_MASKS[np.minimum(lengths, 8)]).view("S8")
     for k in range(min(int(lengths.max(initial=0)), 16)):

@@ -122,9 +122,10 @@ class _Reader:
         elif keyword == "scalars":
             name, kind, rest = [*cursor.line("an array's name and type").split(), "1", "1"][:3]
             width = cursor.integer(rest, "a number of components", 1)
-            if cursor.peek() == "lookup_table":
-                cursor.line("the table's name")
             cursor.at -= 1  # back to the end of the line
+            if cursor.peek() == "lookup_table":
+                cursor.word("LOOKUP_TABLE")
+                cursor.word("the table's name")
             self._keep(name, self._typed(width * self.length, name, kind), width)
         elif keyword in _WIDTHS or keyword == "texture_coordinates":
             name = cursor.word("an array's name")

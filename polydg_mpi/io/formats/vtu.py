@@ -143,7 +143,7 @@ class _File:
                     payload = self._unpack(self.appended[self.count(element, "offset") :], self.raw)
                 else:
                     payload = self._unpack(memoryview(text.translate(None, b" \t\n")), raw=False)
-                values = np.frombuffer(payload, dtype.newbyteorder(self.order)).astype(dtype, copy=False)
+                values = np.frombuffer(payload, self.order + dtype.str[1:]).astype(dtype, copy=False)
             except (ValueError, zlib.error) as error:
                 raise self.error(f"the array {name!r} is cut short or damaged ({error}). Export it again") from None
         if count is not None and len(values) != count:

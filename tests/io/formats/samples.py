@@ -117,7 +117,7 @@ def gmsh_binary(order):
     )
 
 
-def write_exodus(path, form="NETCDF3_64BIT_OFFSET", points=POINTS, blocks=None, sides=None):
+def write_exodus(path, form="NETCDF3_64BIT_OFFSET", points=POINTS, blocks=None, sides=None, **arrays):
     """`blocks` are (id, name, type, (cell, node) nodes); `sides` are (id, name, cells, sides), counted from 1."""
     import netCDF4
 
@@ -141,6 +141,8 @@ def write_exodus(path, form="NETCDF3_64BIT_OFFSET", points=POINTS, blocks=None, 
         for k, (_, _, cells, numbers) in enumerate(sides, 1):
             put(f"elem_ss{k}", cells)
             put(f"side_ss{k}", numbers)
+        for name, values in arrays.items():
+            put(name, values, np.asarray(values).dtype.str[1:].replace("i8", "i4"))
 
 
 def write_lymph(path):

@@ -1,6 +1,7 @@
 """Each reader on files that the package did not write."""
 
 import gzip
+import tracemalloc
 
 import numpy as np
 import pytest
@@ -8,6 +9,9 @@ import pytest
 from polydg_mpi.errors import InputError
 from tests.io.formats import samples
 from tests.io.formats.samples import BRICKS, INLET, POINTS, TEXTS, assert_bricks, corners_of, read, volume_of
+from tests.mesh.specimens import CUBE
+
+FACES = BRICKS[1][np.array([(0, 3, 2, 1), (4, 5, 6, 7), (0, 1, 5, 4), (1, 2, 6, 5), (2, 3, 7, 6), (3, 0, 4, 7)])]
 
 
 @pytest.fixture
@@ -89,8 +93,7 @@ def test_files_from_meshio(tmp_path, monkeypatch, name, options):
 @pytest.fixture
 def grid():
     pyvista = pytest.importorskip("pyvista")
-    faces = BRICKS[1][[(0, 3, 2, 1), (4, 5, 6, 7), (0, 1, 5, 4), (1, 2, 6, 5), (2, 3, 7, 6), (3, 0, 4, 7)],]
-    stream = [8, *BRICKS[0], 4, *INLET, 31, 6, *np.insert(faces, 0, 4, axis=1).ravel()]
+    stream = [8, *BRICKS[0], 4, *INLET, 31, 6, *np.insert(FACES, 0, 4, axis=1).ravel()]
     grid = pyvista.UnstructuredGrid(stream, [12, 9, 42], POINTS)
     grid.cell_data["zone"] = [3, 7, 4]
     grid.cell_data["label"] = ["a b", "", "c"]
@@ -121,6 +124,36 @@ def test_appended_vtu(tmp_path, grid, compressor, base64):
     writer.SetByteOrder(compressor % 2)
     writer.Write()
     assert_bricks(read(tmp_path / "a.vtu")[0])
+
+
+def test_pieces_in_several_files_are_joined_by_merge(load, tmp_path, grid):
+    grid.extract_cells([0, 1]).save(tmp_path / "a.vtu")
+    grid.extract_cells([2]).save(tmp_path / "b.vtu")
+    index = '<VTKFile type="PUnstructuredGrid"><P><Piece Source="a.vtu"/><Piece Source="b.vtu"/></P></VTKFile>'
+    assert "MERGE" in load(index)[1]
+    mesh = load(index, merge=0)[0]
+    assert_bricks(mesh)
+    assert len(mesh.points) == 12
+
+
+def test_polygonal_data(load, tmp_path):
+    mesh = load(
+        "# vtk DataFile Version 2.0\nfrom lymph\nASCII\n\nDATASET POLYDATA\nPOINTS 5 float\n0 0 0\r\n1 0 0\r\n"
+        "1 1 0\r\n0 1 0\r\n2 0 0\r\n\nPOLYGONS 2 9\n4 0 1 2 3 \n3 1 4 2 \nCELL_DATA 2\nSCALARS POLYHEDRA int 1\n"
+        "LOOKUP_TABLE default 5  6 "
+    )[0]
+    assert (volume_of(mesh, 5), volume_of(mesh, 6)) == (1, 0.5)
+    pytest.importorskip("pyvista").Plane(i_size=2, j_size=3).save(tmp_path / "a.vtp")
+    assert read(tmp_path / "a.vtp")[0].volumes.sum() == pytest.approx(6)
+
+
+def test_mixed_xdmf_with_a_polyhedron(load):
+    stream = [9, *BRICKS[0], 5, *INLET, 16, 6, *np.insert(FACES, 0, 4, axis=1).ravel()]
+    cells, points = (" ".join(map(str, np.ravel(values))) for values in (stream, POINTS))
+    text = f"""<Xdmf><Domain><Grid><Topology Type="Mixed"><DataItem DataType="Int">{cells}</DataItem></Topology>
+    <Geometry><DataItem>{points}</DataItem></Geometry>
+    <Attribute Center="Cell"><DataItem DataType="Int">3 7 4</DataItem></Attribute></Grid></Domain></Xdmf>"""
+    assert_bricks(load(text)[0])
 
 
 def test_structured_vtk(load):
@@ -157,7 +190,18 @@ def test_exodus(tmp_path, form):
     assert_bricks(mesh, "soft", "hard", "inlet")
 
 
-CUBE = np.array([(0, 0, 0), (1, 0, 0), (1, 1, 0), (0, 1, 0), (0, 0, 1), (1, 0, 1), (1, 1, 1), (0, 1, 1)], float)
+def test_exodus_polyhedra_node_sets_and_variables(tmp_path):
+    polyhedron = {"facconn2": np.arange(1, 7), "ebepecnt2": [6], "fbconn1": FACES.ravel() + 1, "fbepecnt1": [4] * 6}
+    names = np.array(["f_x", "f_y", "f_z"], "S9")[:, None].view("S1")
+    values = {f"vals_elem_var{k}eb{block}": [[0.0], [10.0 * block + k]] for k in (1, 2, 3) for block in (1, 2)}
+    arrays = {**polyhedron, **values, "name_elem_var": names, "node_ns1": [9, 10, 11, 12], "ns_prop1": [20]}
+    samples.write_exodus(tmp_path / "a.e", blocks=[(3, "", "HEX", BRICKS[:1])], **arrays)
+    mesh = read(tmp_path / "a.e")[0]
+    assert_bricks(mesh, hard=2)
+    assert corners_of(mesh, 20)[..., 0].tolist() == [[1.25] * 3] * 2
+    assert mesh.cell_data["f"].tolist() == [[11, 12, 13], [21, 22, 23]]
+
+
 # A cell's corners in the cube; its type, and the corners of each side as the program's manual numbers them.
 EXODUS_SIDES = [
     ([0, 1, 3, 4], "TETRA4", "124 234 143 132"),
@@ -262,8 +306,6 @@ def test_lymph(tmp_path):
     ],
 )
 def test_a_billion_claimed_nodes_take_no_memory(load, name, count):
-    import tracemalloc
-
     load(TEXTS[name])
     tracemalloc.start()
     try:
