@@ -37,6 +37,13 @@ def peak_megabytes() -> float:
     return 0.0
 
 
+def resident_megabytes() -> float:
+    """The memory that this process has now, or else its peak."""
+    with suppress(OSError, ValueError):
+        return _entry(_PROC / "self/status", "VmRSS") / 1024
+    return peak_megabytes()
+
+
 def _entry(path: Path, name: str) -> int:
     """The number on the line that starts with this name."""
     match = re.search(rf"^{name}:?\s+(\d+)", path.read_text(), re.MULTILINE)

@@ -219,10 +219,9 @@ def engine_name() -> str:
     if wanted == "scipy":
         return "scipy"
     try:
-        import petsc4py.lib
-
-        petsc4py.lib.ImportPETSc()
+        import petsc4py  # noqa: F401
         from mpi4py import MPI  # noqa: F401
+        from petsc4py import PETSc  # noqa: F401
     except (ImportError, RuntimeError, ValueError) as error:
         if wanted:
             raise InputError(f"POLYDG_ENGINE is petsc, but: {error}. Run `make setup`, or `polydg doctor`") from None
@@ -251,3 +250,8 @@ def world() -> Comm:
     if MPI.COMM_WORLD.size > 1:
         _abort_on_uncaught_errors(MPI.COMM_WORLD)
     return Comm(MPI.COMM_WORLD.Dup())
+
+
+def is_root() -> bool:
+    """Whether this is rank 0, which is the one that should print."""
+    return world().is_root

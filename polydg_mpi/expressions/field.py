@@ -66,7 +66,7 @@ class Field:
         }
         return Field(formulas, self.origins)
 
-    def __call__(self, samples: Samples, time: float = 0.0) -> Floats:
+    def __call__(self, samples: Samples, time: float = 0.0, finite: bool = True) -> Floats:
         """Finite values: (component..., simplex, point), with one point where they do not vary within simplices."""
         variables: dict[str, Any] = {name: samples.variable(name) for name in self.variables - {"t"}}
         materials = samples.materials
@@ -77,7 +77,7 @@ class Field:
         else:
             for tag in np.unique(materials):
                 self._fill(values, np.flatnonzero(materials == tag), int(tag), variables, time)
-        if not np.isfinite(values.sum()):
+        if finite and not np.isfinite(values.sum()):
             remedy = "Look for a division by zero, an overflow, or a root or log of a negative number"
             self.refuse(samples, ~np.isfinite(values).all(axis=0), time, "is not finite", remedy)
         return values.reshape(*self.shape, len(materials), width)

@@ -60,7 +60,9 @@ def gradient(field: Field, facts: MeshFacts) -> Field:
     """A field with a last axis for the direction of the derivative."""
     step = 1e-3 * float(np.ptp(facts.bounds, axis=0).max())
     partials = [np.frompyfunc(lambda e, a=axis: derivative(e, a, step), 1, 1) for axis in AXES[: facts.dimension]]
-    return field.map(lambda formula: np.stack([partial(np.array(formula, object)[None]) for partial in partials], -1)[0])
+    return field.map(
+        lambda formula: np.stack([partial(np.array(formula, object)[None]) for partial in partials], -1)[0]
+    )
 
 
 def divergence(field: Field, facts: MeshFacts) -> Field:

@@ -1,13 +1,16 @@
 """The interior-penalty form of an equation at one time, and its matrix."""
 
 from collections.abc import Iterator
+from functools import cached_property
+from operator import add, sub
 from typing import NamedTuple
 
 import numpy as np
 
 from polydg_mpi.arrays import Bools, Floats, Ints
+from polydg_mpi.expressions.field import Field
 from polydg_mpi.operators import volume
-from polydg_mpi.operators.equation import Equation, Wall, non_negative, one_sided
+from polydg_mpi.operators.equation import Equation, Wall, divergence, non_negative, one_sided
 from polydg_mpi.operators.faces import add_face_terms
 from polydg_mpi.operators.penalty import ComputedPenalty, GivenPenalty, raise_where_varying, trace_constants
 from polydg_mpi.solvers.blocks import BlockMatrix
@@ -80,20 +83,31 @@ class Form:
         velocities = [one_sided(self.equation.velocity, side, self.time) for side in sides]
         return np.einsum("sapq,ap->pq", velocities, normals(sides[0])) / len(sides)
 
+    @cached_property
+    def expanded(self) -> tuple[Field, Field]:
+        """b − ∇·a and c + ∇·b, the factors of ∇u and of u when the operator is multiplied out."""
+        equation, facts = self.equation, self.space.part.facts
+        drift = equation.velocity.map(sub, divergence(equation.diffusion, facts))
+        return drift, equation.reaction.map(add, divergence(equation.velocity, facts))
+
     def change_degrees(self, before: Ints) -> Ints:
         """The space's degrees were `before`. Only penalties change. Returns the elements whose blocks did."""
         space, part = self.space, self.space.part
         changed = space.degrees != before
         self.matrix.sizes = space.sizes
         facing = changed[part.interfaces.pairs].any(axis=0)
-        faces: list[tuple[list[Patches], Ints | None]] = [*self.interfaces(np.flatnonzero(facing[part.interfaces.pair_of]))]
+        faces: list[tuple[list[Patches], Ints | None]] = [
+            *self.interfaces(np.flatnonzero(facing[part.interfaces.pair_of]))
+        ]
         for wall in self.equation.walls:
             if wall.dirichlet:
                 faces += [([patches], None) for patches in self.on_wall(wall, changed)]
         for sides, pairs in faces:
             traces = self.traces(sides)
             growth = traces.penalty - self._penalty(sides, traces.conormals, before)[0]
-            add_face_terms(space, self.matrix, sides, pairs, np.array([growth, -growth][: len(sides)]), None, self.theta)
+            add_face_terms(
+                space, self.matrix, sides, pairs, np.array([growth, -growth][: len(sides)]), None, self.theta
+            )
         changed[part.interfaces.pairs[:, facing]] = True
         return np.flatnonzero(changed[: part.n_elements])
 
@@ -118,7 +132,9 @@ class Form:
         space = self.space
         degrees = np.arange(1, space.max_degree + 1) if adaptive else np.unique(space.degrees)
         constants = trace_constants(space, degrees.tolist())
-        raise_where_varying(space, self.equation.diffusion, self.time, self.matrix.diagonal, constants, degrees.tolist())
+        raise_where_varying(
+            space, self.equation.diffusion, self.time, self.matrix.diagonal, constants, degrees.tolist()
+        )
         return constants
 
     def _flow_scales(self) -> Floats:
@@ -128,7 +144,10 @@ class Form:
             speeds = np.linalg.norm(self.equation.velocity(patches, self.time), axis=0)
             diffusion = np.trace(self.equation.diffusion(patches, self.time)) / part.dimension
             scales[0] = max(scales[0], speeds.max())
-            scales[1:] += patches.integrals(speeds) @ part.diameters[patches.elements] / 2, patches.integrals(diffusion).sum()
+            scales[1:] += (
+                patches.integrals(speeds) @ part.diameters[patches.elements] / 2,
+                patches.integrals(diffusion).sum(),
+            )
         return scales
 
     def _add_faces(self, sides: list[Patches], pairs: Ints | None) -> None:

@@ -14,7 +14,9 @@ from polydg_mpi.space.space import Space
 _FINE = 24  # cells in an element, from which on a rule of lower degree in each is as accurate
 
 
-def data_cells(space: Space, field: Field, time: float, extra: int = 0, chosen: Ints | None = None) -> Iterator[Patches]:
+def data_cells(
+    space: Space, field: Field, time: float, extra: int = 0, chosen: Ints | None = None
+) -> Iterator[Patches]:
     """The chosen elements, or all, with a rule that is fit for the field times a basis function."""
     part = space.part
     chosen = np.arange(part.n_elements) if chosen is None else chosen

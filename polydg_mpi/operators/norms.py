@@ -22,6 +22,9 @@ class Errors(NamedTuple):
     fourth: Floats
     largest: Floats
 
+    def by_element(self) -> dict[str, Floats]:
+        return {"error_L2": np.sqrt(self.square), "error_H1": np.sqrt(self.square + self.slope)}
+
     def norms(self, comm: Comm) -> dict[str, float]:
         square, slope, energy = comm.sum(np.array([values.sum() for values in self[:3]]))
         largest = comm.max(self.largest.max(initial=0.0))

@@ -94,7 +94,9 @@ class Operator:
             moves = self.varies_in_time and wall.dirichlet
             self._terms += self._split(wall.value, partial(self._on_wall, wall, False), wall, moves)
             if not (wall.dirichlet or equation.velocity.is_zero or equation.inflow is None):
-                self._terms += self._split(equation.inflow, partial(self._on_wall, wall, True), wall, self.varies_in_time)
+                self._terms += self._split(
+                    equation.inflow, partial(self._on_wall, wall, True), wall, self.varies_in_time
+                )
         self._last_step = 0.0
 
     def form(self, time: float) -> Form:
@@ -151,10 +153,14 @@ class Operator:
 
     def _known(self, term: _Term, time: float) -> float:
         """The same time as an earlier step had it, which differs by round-off."""
-        return next((key for key in term.kept if abs(key - time) <= 1e-9 * self._last_step), time) if term.moving else time
+        return (
+            next((key for key in term.kept if abs(key - time) <= 1e-9 * self._last_step), time) if term.moving else time
+        )
 
     @staticmethod
-    def _split(datum: Field, integrate: Callable[[Field, float], Floats], wall: Wall | None, moves: bool) -> list[_Term]:
+    def _split(
+        datum: Field, integrate: Callable[[Field, float], Floats], wall: Wall | None, moves: bool
+    ) -> list[_Term]:
         parts = {tag: terms for tag, formula in datum.formulas.items() if (terms := separate(formula[()])) is not None}
         if datum.is_zero:
             return []
@@ -168,7 +174,10 @@ class Operator:
 
     def _small_rule(self, datum: Field) -> PointSet | None:
         """The small rules suit a source that moves and is known to be smooth."""
-        smooth = not (jump_surfaces(datum) or any(map(is_opaque, datum.expressions))) and datum.variables <= {*AXES, "t"}
+        smooth = not (jump_surfaces(datum) or any(map(is_opaque, datum.expressions))) and datum.variables <= {
+            *AXES,
+            "t",
+        }
         if self._points is None or not (smooth and datum.varies_in_time):
             return None
         part = self.space.part

@@ -78,7 +78,11 @@ class LinearSolver:
         self.strategy.used = "direct" if self.direct else "iterative"
         self._definite = definite
         self._krylov: Krylov = engine().krylov(
-            self.comm, int(np.prod(self.shape)), self._apply, self._cycle if self._multigrids else preconditioner, definite
+            self.comm,
+            int(np.prod(self.shape)),
+            self._apply,
+            self._cycle if self._multigrids else preconditioner,
+            definite,
         )
 
     def _stays_definite(self, users: bool) -> bool:
@@ -87,15 +91,17 @@ class LinearSolver:
             return True
         matrix, everything = self.system.matrix, np.arange(self.shape[1])
         inverses = np.empty_like(matrix.diagonal)
-        if count := self.comm.sum(kernels.invert(matrix.diagonal, matrix.sizes, self.system.shift, everything, inverses)):
+        if count := self.comm.sum(
+            kernels.invert(matrix.diagonal, matrix.sizes, self.system.shift, everything, inverses)
+        ):
             raise self._failure(f"the matrix is not positive on {count} elements", True)
         return users
 
     def refresh(self, elements: Ints) -> None:
         """The sizes or blocks of these elements have changed."""
-        if len(self._multigrids) == 1 and self._change is None:
+        if self._multigrids and self._change is None:
             try:
-                return self._multigrids[0].refresh(elements)
+                return self.system.refresh(self._multigrids, elements)
             except NotPositive as error:
                 raise self._failure(f"the matrix is not positive on {error} elements", True) from None
         self._set_up(self.direct)
@@ -135,7 +141,9 @@ class LinearSolver:
 
     def _falls_back(self) -> bool:
         users = any(map(engine().user_chose, ("pc_type", "ksp_type", "ksp_max_it", "ksp_rtol")))
-        ours = self.strategy.kind == "auto" and not users and not (self.strategy.penalty and self.system.matrix.symmetric)
+        ours = (
+            self.strategy.kind == "auto" and not users and not (self.strategy.penalty and self.system.matrix.symmetric)
+        )
         return ours and self._unknowns() <= _FALLBACK_UNKNOWNS
 
     def _failure(self, cause: str, indefinite: bool) -> SolverError:

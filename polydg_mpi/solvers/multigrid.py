@@ -39,7 +39,7 @@ class Multigrid:
         self._above, self._new_above, self._b = np.zeros((3, *matrix.diagonal.shape[:2]))
 
     def refresh(self, elements: Ints) -> None:
-        """The blocks or sizes of these elements have changed. The coarse level stays, as it is still near. Collective."""
+        """The blocks or sizes of these elements have changed. The coarse level is still near enough. Collective."""
         matrix = self.matrix
         if failures := matrix.halo.comm.sum(
             kernels.invert(matrix.diagonal, matrix.sizes, self.shift, elements, self.inverses)

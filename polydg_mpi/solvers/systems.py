@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from polydg_mpi.arrays import Floats
+from polydg_mpi.arrays import Floats, Ints
 from polydg_mpi.solvers.assembled import Entries
 from polydg_mpi.solvers.blocks import BlockMatrix
 from polydg_mpi.solvers.coarse import LinearModes
@@ -43,6 +43,10 @@ class System:
         """One for each field."""
         return [Multigrid(self.matrix, self.shift, modes)]
 
+    def refresh(self, multigrids: list[Multigrid], elements: Ints) -> None:
+        """The sizes or blocks of these elements have changed."""
+        multigrids[0].refresh(elements)
+
 
 @dataclass(eq=False)
 class CoupledSystem(System):
@@ -67,3 +71,8 @@ class CoupledSystem(System):
 
     def multigrids(self, modes: Callable[[], LinearModes]) -> list[Multigrid]:
         return [*super().multigrids(modes), Multigrid(self.matrix + self.second, 0 * self.shift, modes)]
+
+    def refresh(self, multigrids: list[Multigrid], elements: Ints) -> None:
+        multigrids[1].matrix = self.matrix + self.second
+        for multigrid in multigrids:
+            multigrid.refresh(elements)

@@ -12,7 +12,6 @@ from polydg_mpi.space.polynomials import exponents, polynomials
 BASES = ("legendre", "dubiner", "lagrange")
 
 
-
 class SimplexBasis:
     """The polynomials of total degree `degree` on the simplex with corners 0, e₁, …, e_d.
 

@@ -204,7 +204,9 @@ def products(
         for _ in range(2):  # the rows, then, after a transposition, the columns
             for side in range(sides):
                 if not early[elements[side, group]]:
-                    _transform_rows(transforms[elements[side, group] % len(transforms)], m, total[side * n * m :], spare)
+                    _transform_rows(
+                        transforms[elements[side, group] % len(transforms)], m, total[side * n * m :], spare
+                    )
             for i in range(m):
                 for j in range(i):
                     total[i * m + j], total[j * m + i] = total[j * m + i], total[i * m + j]

@@ -36,7 +36,9 @@ class Lattice:
         pieces += [self._divided(np.flatnonzero(levels == level), level) for level in np.unique(levels[levels > 1])]
         for piece, first in zip(pieces, offsets(np.array([len(piece[1]) for piece in pieces]))):
             piece[2][:] += first
-        points, simplices, self.cells, self.parents = pieces[0] if len(pieces) == 1 else map(np.concatenate, zip(*pieces))
+        points, simplices, self.cells, self.parents = (
+            pieces[0] if len(pieces) == 1 else map(np.concatenate, zip(*pieces))
+        )
         elements = part.element_of[simplices]
         if len(pieces) > 1:
             order = np.argsort(elements, kind="stable")

@@ -19,7 +19,7 @@ class Located:
 
     def __init__(self, space: Space, points: Floats) -> None:
         self.space, part = space, space.part
-        simplices = _search(part, points)
+        simplices = holders(part, points)
         ids = np.append(part.simplex_ids, part.facts.n_simplices)[simplices]
         lowest = part.comm.min(ids.astype(np.int64))
         self.found: Bools = lowest < part.facts.n_simplices
@@ -40,19 +40,21 @@ class Located:
         return self.space.part.comm.sum(out)
 
 
-def _search(part: Part, points: Floats) -> Ints:
+def holders(part: Part, points: Floats) -> Ints:
     """(point,) the owned simplex of lowest global number that holds each, or −1. The points are sorted into a grid."""
     lower, extent = part.facts.bounds[0], np.ptp(part.facts.bounds, axis=0)
     shape = np.ones(3, np.int64)
     shape[: part.dimension] = int(min(len(points), 8 * part.facts.n_simplices) ** (1 / part.dimension)) + 1
     in_grid = [np.pad((p - lower) / extent, ((0, 0), (0, 3 - part.dimension))) * shape for p in (points, part.points)]
-    boxes = np.ravel_multi_index(tuple(np.clip(np.nan_to_num(in_grid[0]), 0, shape - 1).astype(np.int64).T), shape.tolist())
+    boxes = np.ravel_multi_index(
+        tuple(np.clip(np.nan_to_num(in_grid[0]), 0, shape - 1).astype(np.int64).T), shape.tolist()
+    )
     starts, order = offsets(np.bincount(boxes, minlength=int(shape.prod()))), np.argsort(boxes, kind="stable")
-    return _holders(*in_grid, part.simplices[: part.n_simplices], part.simplex_ids, shape, starts, order)
+    return _search(*in_grid, part.simplices[: part.n_simplices], part.simplex_ids, shape, starts, order)
 
 
 @kernel
-def _holders(points: Floats, nodes: Floats, simplices: Ints, ids: Ints, shape: Ints, starts: Ints, order: Ints) -> Ints:
+def _search(points: Floats, nodes: Floats, simplices: Ints, ids: Ints, shape: Ints, starts: Ints, order: Ints) -> Ints:
     found, d = np.full(len(points), -1), simplices.shape[1] - 1
     edges, low, high = np.eye(3), np.zeros(3, np.int64), np.zeros(3, np.int64)
     for simplex in range(len(simplices)):

@@ -45,7 +45,10 @@ class Rules:
             wanted = every_degree | (space.degrees[:count] == degree) | (degree == space.max_degree)
             own = np.flatnonzero(wanted & ~shared)
             self.kinds[shared, degree], self.kinds[own, degree] = total, total + 1 + np.arange(len(own))
-            batches += [_shared(space, degree), *(_compressed(space, degree, chunk) for chunk in _chunks(space, degree, own))]
+            batches += [
+                _shared(space, degree),
+                *(_compressed(space, degree, chunk) for chunk in _chunks(space, degree, own)),
+            ]
             sizes += [np.full(1 + len(own), basis_size(d, degree))]
             total += 1 + len(own)
         self.counts, self.points, self.weights, self.tables = map(np.concatenate, zip(*batches))
@@ -55,7 +58,9 @@ class Rules:
     def on(self, elements: Ints | None = None, degrees: Ints | int | None = None) -> "PointSet":
         """The points of the given elements, or of all, for the given degrees, or those that they have."""
         elements = np.arange(len(self.kinds)) if elements is None else elements
-        return PointSet(self, elements, self.kinds[elements, self.space.degrees[elements] if degrees is None else degrees])
+        return PointSet(
+            self, elements, self.kinds[elements, self.space.degrees[elements] if degrees is None else degrees]
+        )
 
 
 class PointSet:
@@ -86,6 +91,13 @@ class PointSet:
         """Set these elements' (mode, mode) blocks of `out` to ∫ values · φ φ."""
         _masses(*self._layout, self.elements, values * self.mean_weights, out)
 
+    def subset(self, groups: Ints) -> "PointSet":
+        return PointSet(self.rules, self.elements[groups], self.kinds[groups])
+
+    def rows(self, groups: Ints) -> Ints:
+        """The points of these groups."""
+        return ranges(self.starts[groups], self.counts[groups])
+
     def spread(self, values: Floats) -> Floats:
         """(..., point) from (..., group)."""
         return np.repeat(values, self.counts, axis=-1)
@@ -99,20 +111,20 @@ class PointSet:
         return self.reduce(np.add, values * self.mean_weights) * self.space.part.element_volumes[self.elements]
 
     @cached_property
-    def _rows(self) -> Ints:
+    def _in_rules(self) -> Ints:
         return ranges(self.rules.starts[self.kinds], self.counts)
 
     @cached_property
     def mean_weights(self) -> Floats:
         """(point,), which sum to 1 in each element."""
-        return self.rules.weights[self._rows]
+        return self.rules.weights[self._in_rules]
 
     @cached_property
     def patches(self) -> Patches:
         """For evaluating fields. Each point counts as lying in its element's first simplex."""
         part, frames = self.space.part, self.space.frames[self.elements]
         inverses = self.spread(np.linalg.inv(frames[:, :-1]).transpose(1, 2, 0))
-        points = np.einsum("ajp,pj->ap", inverses, self.rules.points[self._rows]) + self.spread(frames[:, -1].T)
+        points = np.einsum("ajp,pj->ap", inverses, self.rules.points[self._in_rules]) + self.spread(frames[:, -1].T)
         weights = self.mean_weights * self.spread(part.element_volumes[self.elements])
         return point_patches(part, self.spread(part.starts[self.elements]), points, weights)
 
@@ -179,7 +191,9 @@ def _tables(values: Floats, starts: Ints, weights: Floats, transforms: Floats, e
 
 
 @kernel
-def _values(starts: Ints, sizes: Ints, places: Ints, tables: Floats, elements: Ints, scales: Floats, u: Floats) -> Floats:
+def _values(
+    starts: Ints, sizes: Ints, places: Ints, tables: Floats, elements: Ints, scales: Floats, u: Floats
+) -> Floats:
     out = np.zeros((len(u), starts[-1]))
     for row in range(len(u)):
         for group, element in enumerate(elements):
@@ -220,7 +234,9 @@ def _moments(
 
 
 @kernel
-def _masses(starts: Ints, sizes: Ints, places: Ints, tables: Floats, elements: Ints, values: Floats, out: Floats) -> None:
+def _masses(
+    starts: Ints, sizes: Ints, places: Ints, tables: Floats, elements: Ints, values: Floats, out: Floats
+) -> None:
     for group, element in enumerate(elements):
         first, count = np.uint64(starts[group]), np.uint64(starts[group + 1] - starts[group])
         for i in range(sizes[group]):

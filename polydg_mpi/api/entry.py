@@ -1,0 +1,205 @@
+"""The calls that start a run."""
+
+import time as clock
+import warnings
+from collections.abc import Mapping, Sequence
+from contextlib import nullcontext
+from dataclasses import asdict, replace
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from polydg_mpi.api.estimate import Estimate, estimate, require_room
+from polydg_mpi.api.preparation import Job, arrays_used, bind, mesh_loader, require_consistent, share_mesh
+from polydg_mpi.api.restarts import stored_elements
+from polydg_mpi.api.results import Files, columns, describe, measure_errors, write_mesh_folder
+from polydg_mpi.api.solution import Solution, View
+from polydg_mpi.api.timed import TimedRun
+from polydg_mpi.arrays import Ints
+from polydg_mpi.io.folder import result_folder
+from polydg_mpi.mesh.model import Mesh, Tag
+from polydg_mpi.mesh.part import Part
+from polydg_mpi.monitor import Monitor
+from polydg_mpi.parallel import engine_name, world
+from polydg_mpi.physics.model import Model
+from polydg_mpi.physics.observers import Probes, probe_points
+from polydg_mpi.physics.outputs import Requests, requests_of
+from polydg_mpi.physics.problems import Problem
+from polydg_mpi.physics.settings import Adapt, Output, Settings, Time
+from polydg_mpi.physics.simulation import Simulation, check_data
+from polydg_mpi.physics.steady import Steady
+from polydg_mpi.solvers.engine import engine
+
+if TYPE_CHECKING:
+    from polydg_mpi.io.case import Case
+
+
+class Warner(Monitor):
+    """The monitor of a Python program that gives none: notices become warnings, on rank 0."""
+
+    def notice(self, message: str) -> None:
+        super().notice(message)
+        if world().is_root:
+            warnings.warn(message, stacklevel=2)
+
+
+def solve(
+    problem: Problem,
+    mesh: Mesh | str | Path | None,
+    *,
+    degree: int | Mapping[Tag, int] = 1,
+    npoly: int | None = None,
+    method: str = "SIP",
+    penalty: float | None = None,
+    basis: str = "legendre",
+    solver: str = "auto",
+    tolerance: float | None = None,
+    time: Time | None = None,
+    adapt: Adapt | None = None,
+    output: Output | str | Path | None = None,
+    petsc_options: Sequence[str] = (),
+    monitor: Monitor | None = None,
+) -> Solution:
+    """Solve a problem. Under MPI every rank must call; the mesh of rank 0 is used.
+
+    Args:
+        mesh: a mesh, or the path of one.
+        degree: 1 to 8, for all materials or by tag.
+        npoly: agglomerate into this many elements.
+        method: "SIP", "IIP" or "NIP".
+        penalty: the number α, in place of the computed penalty.
+        basis: "legendre"; on simplices also "dubiner" or "lagrange".
+        solver: "auto", "direct" or "iterative".
+        tolerance: of the linear solver; by default tight enough not to show in the error.
+        time: the steps of any problem but Diffusion.
+        adapt: p-adaptivity.
+        output: what to record, or just a result folder. Without a folder nothing is written.
+        petsc_options: words as on PETSc's command line.
+        monitor: is told of phases, progress and notices. By default notices become Python warnings.
+    """
+    settings = Settings(
+        degree=degree,
+        npoly=npoly,
+        method=method,
+        penalty=penalty,
+        basis=basis,
+        solver=solver,
+        tolerance=tolerance,
+        time=time,
+        adapt=adapt,
+        petsc_options=petsc_options.split() if isinstance(petsc_options, str) else tuple(petsc_options),
+    )
+    output = output if isinstance(output, Output) else Output(output)
+    return _execute(Job(problem, mesh_loader(mesh), settings, output, asdict(settings)), monitor or Warner())
+
+
+def run(
+    case: str | Path = "Poly.input",
+    *lines: str,
+    out: str | Path | None = None,
+    restart: bool = False,
+    monitor: Monitor | None = None,
+) -> Solution:
+    """What `polydg run CASE --set LINE …` does."""
+    from polydg_mpi.io.case import read_case
+
+    monitor = monitor or Warner()
+    with world().together():
+        parsed = read_case(case, lines, out=out, restart=restart, monitor=monitor)
+    return run_case(parsed, monitor)
+
+
+def run_case(case: "Case", monitor: Monitor, write: bool = True) -> Solution:
+    unwritten = replace(case.output, folder=None, mesh_folder=None, checkpoint_folder=None, save_fields=False)
+    output = case.output if write else unwritten
+    return _execute(Job(case.problem, case.load_mesh, case.settings, output, case.in_force), monitor)
+
+
+def check_case(case: "Case", monitor: Monitor) -> dict[str, Any]:
+    """Check the case against its mesh, without assembling or solving."""
+    job = Job(case.problem, case.load_mesh, case.settings, replace(case.output, restart=False))
+    part, _, _, found, _ = _prepare(job, monitor, thorough=True)
+    return {
+        "dimension": part.dimension,
+        "cells": part.facts.n_cells,
+        "elements": part.facts.n_elements,
+        "dofs": found.dofs,
+        "memory_mb": found.total,
+        "available_mb": found.available + max(found.total - found.needed, 0),
+        "steps": job.settings.time and job.settings.time.steps,
+    }
+
+
+def _prepare(job: Job, monitor: Monitor, thorough: bool) -> tuple[Part, Model, Requests, Estimate, Ints | None]:
+    comm, time = world(), job.settings.time
+    with comm.together():
+        require_consistent(job)
+    stored = stored_elements(job) if comm.is_root else None
+    part, elements = share_mesh(comm, job.load_mesh, job.settings, arrays_used(job.problem), monitor, stored)
+    model = bind(job, part, monitor)
+    with comm.together():
+        requests = requests_of(job.output, model)
+    probe_points(part, requests.probes)
+    check_data(part, model, time.start if time else 0.0, thorough)
+    if time and time.actual_step != time.step:
+        monitor.notice(
+            f"The time step is {time.actual_step:.9g}, not {time.step:g}, so that the last ends at {time.stop:g}"
+        )
+    with monitor.phase("distribute"):
+        found = estimate(part, model, job.settings)
+    return part, model, requests, found, elements
+
+
+def _execute(job: Job, monitor: Monitor) -> Solution:
+    started, comm, output = clock.perf_counter(), world(), job.output
+    monitor.seconds.clear()
+    with nullcontext() if output.folder is None else result_folder(comm, output.folder, monitor) as folder:
+        if folder is not None:
+            monitor.log_to(folder / "run.log")
+        engine().set_options(job.settings.petsc_options)
+        part, model, requests, found, elements = _prepare(job, monitor, thorough=False)
+        _announce(part, model, found, monitor)
+        require_room(found, job.settings)
+        files = Files(comm, folder)
+        if output.mesh_folder is not None:
+            with monitor.phase("write"):
+                write_mesh_folder(part, Path(output.mesh_folder))
+        if job.settings.time:
+            timed = TimedRun(job, part, model, requests, files, monitor, elements)
+            simulation, view, summary, probes = timed.run.simulation, timed.view, timed.summary, timed.run.probes
+        else:
+            with monitor.phase("assemble"):
+                simulation = Simulation(part, model, job.settings, monitor)
+            view, summary, probes = _steady(simulation, requests, files, output.save_fields)
+        summary = files.finish(summary | {"settings": job.in_force}, monitor, clock.perf_counter() - started)
+    return Solution(simulation, view, summary, columns(probes))
+
+
+def _announce(part: Part, model: Model, found: Estimate, monitor: Monitor) -> None:
+    facts, ranks = part.facts, part.comm.size
+    size = " × ".join(f"{high - low:.4g}" for low, high in facts.bounds.T)
+    pieces = f", in {facts.n_pieces} pieces" * (facts.n_pieces > 1)
+    monitor.info(f"{facts.n_cells:,} cells in {facts.n_elements:,} elements{pieces}; the domain's size is {size}")
+    for cell in dict.fromkeys(membrane.cell for membrane in model.membranes.values()):
+        monitor.info(f"Units of {cell.name}: {cell.units}")
+    runner = f"PETSc on {ranks} rank{'s' * (ranks > 1)}" if engine_name() == "petsc" else "the one-process SciPy engine"
+    monitor.info(f"{model.name.capitalize()} with {found.dofs:,} unknowns, by {runner}")
+
+
+def _steady(
+    simulation: Simulation, requests: Requests, files: Files, save: bool
+) -> tuple[View, dict[str, Any], Probes]:
+    monitor, steady = simulation.monitor, Steady(simulation)
+    view = View(simulation.space, {"u": steady.u}, exact=simulation.model.exact.get("u"), gradient=requests.gradient)
+    with monitor.phase("errors"):
+        summary = describe(simulation, view) | measure_errors(simulation, view) | steady.facts
+        probes = Probes(simulation.space, requests.probes)
+        probes.record(0.0, view.functions)
+        summary["probes"] = {name: found | {"activation": None} for name, found in probes.results(0.0).items()}
+    if steady.indicator is not None:
+        view.element_data["indicator"] = steady.indicator
+    with monitor.phase("write"):
+        files.clear(keep_series=False)
+        if files.folder is not None and save:
+            files.names["solution"] = view.write(files.folder / "solution").name
+        files.traces(probes, steady.history)
+    return view, summary, probes

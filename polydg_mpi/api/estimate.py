@@ -1,0 +1,77 @@
+"""How much memory a run will take, from the counts of its arrays and a model of the factorisation's fill."""
+
+import socket
+from math import comb, log2
+from typing import NamedTuple
+
+from polydg_mpi.errors import InputError
+from polydg_mpi.memory import available_bytes, peak_megabytes, resident_megabytes
+from polydg_mpi.mesh.part import Part
+from polydg_mpi.parallel import engine_name
+from polydg_mpi.physics.model import Model
+from polydg_mpi.physics.settings import Settings
+from polydg_mpi.physics.simulation import element_degrees, material_degrees
+from polydg_mpi.solvers.linear import starts_direct
+from polydg_mpi.space.lattice import MOST_CELLS
+from polydg_mpi.space.polynomials import basis_size, basis_sizes
+
+_MEGABYTE = 2**20
+_KERNELS = 110  # megabytes of compiled code, libraries yet to be loaded, and temporaries
+
+
+class Estimate(NamedTuple):
+    """The unknowns, and megabytes: all ranks' peaks, and what the fullest node still needs and has."""
+
+    dofs: int
+    total: float
+    needed: float
+    available: float
+
+
+def estimate(part: Part, model: Model, settings: Settings) -> Estimate:
+    """Collective."""
+    comm, table = part.comm, material_degrees(settings, model.binder.materials)
+    dofs = int(comm.sum(basis_sizes(part.dimension)[element_degrees(part, table)].sum()))
+    degree = settings.adapt.max_degree if settings.adapt else max(table.values())
+    growth = 8 * _numbers(part, model, settings, degree, dofs) / _MEGABYTE + _KERNELS
+    peak = max(peak_megabytes(), resident_megabytes() + growth)
+    ranks = comm.allgather((socket.gethostname(), growth, available_bytes() / _MEGABYTE))
+    nodes = {name: (sum(need for other, need, _ in ranks if other == name), room) for name, _, room in ranks}
+    return Estimate(dofs, float(comm.sum(peak)), *max(nodes.values(), key=lambda node: node[0] - node[1]))
+
+
+def require_room(found: Estimate, settings: Settings) -> None:
+    if found.needed > found.available:
+        error = InputError(
+            f"this run of {found.dofs:,} unknowns needs about {found.needed / 1024:.1f} GB more memory on one node, "
+            f"which has {found.available / 1024:.1f} GB free. Use more ranks on more nodes, fewer elements (NPOLY)"
+            f"{', SOLVER iterative' * (settings.solver == 'direct')} or a lower degree"
+        )
+        error.on_all_ranks = True
+        raise error
+
+
+def _numbers(part: Part, model: Model, settings: Settings, degree: int, dofs: int) -> float:
+    """How many 8-byte numbers this rank will add, at its peak."""
+    d, facts, count, pairs = part.dimension, part.facts, part.n_elements, part.interfaces.pairs.shape[1]
+    modes, equations = basis_size(d, degree), list(model.equations.values())
+    symmetric = settings.method == "SIP" and all(equation.velocity.is_zero for equation in equations)
+    blocks, fields = count + pairs * (1 if symmetric else 2), len(equations)
+    copies = (3 if any(equation.varies_in_time for equation in equations) else 1) * (5 if fields == 2 else 1)
+    kept = modes**2 * (blocks * copies + (0 if facts.simplicial else 1.5 * len(part.element_ids)))
+    kept += 35 * count + 3 * part.n_simplices
+    solving = count * (modes**2 * fields**2 + modes * fields * (12 if symmetric else 60))
+    solving += 45 * count if facts.simplicial else 8 * (d + 1) ** 2 * (count + 2 * pairs)
+    direct = starts_direct(settings.solver, facts.n_elements, dofs * fields)
+    if direct or engine_name() == "scipy":
+        size = modes * fields if direct else 0.3 if facts.simplicial else d + 1
+        neighbours = 2 * pairs / max(count, 1)
+        fill = neighbours**1.5 * (0.55 * facts.n_elements ** (1 / 3) if d == 3 else 0.25 * log2(facts.n_elements + 1))
+        solving += size**2 * (min(fill, facts.n_elements) * count * (1.5 if symmetric else 3) + 6 * (count + 2 * pairs))
+    cells = min(max(part.n_simplices, count * degree**d), max(part.n_simplices, MOST_CELLS // part.comm.size))
+    writing = 40 * cells if facts.simplicial and degree == 1 else 22 * cells
+    if model.membranes or settings.adapt or (settings.time and not facts.simplicial):
+        points = comb(2 * degree + d, d) * (0.4 if facts.simplicial else 1) * count
+        states = max((len(membrane.cell.state_names) for membrane in model.membranes.values()), default=0)
+        kept += points * (3 * states + 4 + (0 if facts.simplicial else modes * (3 if settings.adapt else 2)))
+    return kept + (solving + writing if settings.time else max(solving, writing))

@@ -1,0 +1,113 @@
+"""From a mesh on the root to a checked model on every rank."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from polydg_mpi.arrays import Ints
+from polydg_mpi.errors import InputError
+from polydg_mpi.mesh.distribute import distribute
+from polydg_mpi.mesh.model import Mesh
+from polydg_mpi.mesh.part import Part
+from polydg_mpi.monitor import Monitor
+from polydg_mpi.parallel import Comm
+from polydg_mpi.physics.binding import Binder, cell_arrays
+from polydg_mpi.physics.model import Model, diffusion_model
+from polydg_mpi.physics.problems import Diffusion, Heat, Problem, Tissue
+from polydg_mpi.physics.settings import HEAT_SCHEMES, Output, Settings
+from polydg_mpi.physics.simulation import material_degrees
+from polydg_mpi.physics.stepping import LINEARLY_IMPLICIT
+from polydg_mpi.physics.tags import Tags, per_material
+from polydg_mpi.physics.tissue import tissue_model
+from polydg_mpi.space.polynomials import basis_sizes
+from polydg_mpi.space.space import require_basis_fits
+
+
+@dataclass(frozen=True)
+class Job:
+    """All that describes a run. `load_mesh` is called on the root alone; `in_force` is for the summary."""
+
+    problem: Problem
+    load_mesh: Callable[[Monitor], Mesh]
+    settings: Settings
+    output: Output
+    in_force: dict[str, Any] = field(default_factory=dict)
+
+
+def mesh_loader(mesh: Mesh | str | Path | None) -> Callable[[Monitor], Mesh]:
+    def load(monitor: Monitor) -> Mesh:
+        if isinstance(mesh, Mesh):
+            return mesh
+        if not isinstance(mesh, str | Path):
+            raise InputError(f"the mesh is a {type(mesh).__name__}. Give a Mesh or a path, at least on rank 0")
+        from polydg_mpi.io.meshes import read_mesh
+
+        return read_mesh(mesh, monitor=monitor)
+
+    return load
+
+
+def share_mesh(
+    comm: Comm,
+    load_mesh: Callable[[Monitor], Mesh],
+    settings: Settings,
+    arrays: set[str],
+    monitor: Monitor,
+    elements: Ints | None = None,
+) -> tuple[Part, Ints | None]:
+    """This rank's part; and on the root, the (cell,) elements if they were made here or taken from `elements`."""
+    mesh, degrees = None, {}
+    with monitor.phase("read"), comm.together():
+        if comm.is_root:
+            mesh = load_mesh(monitor)
+            materials = Tags.of_materials(mesh.source, np.unique(mesh.materials).tolist(), mesh.material_groups)
+            degrees = material_degrees(settings, materials)
+    if settings.npoly:
+        from polydg_mpi.mesh.agglomerate import agglomerate
+
+        with monitor.phase("agglomerate"):
+            if comm.any(mesh and elements is not None and len(elements) == mesh.n_cells):
+                mesh = mesh and mesh.with_labels(elements=elements)
+            else:
+                mesh = agglomerate(mesh, settings.npoly, comm=comm, monitor=monitor)
+    with monitor.phase("distribute"):
+        sizes = basis_sizes(mesh.dimension if mesh else 2)
+        part = distribute(comm, mesh, lambda materials: sizes[per_material(degrees, materials)], arrays)
+    with comm.together():
+        require_basis_fits(settings.basis, part)
+    return part, mesh.elements if mesh and settings.npoly else None
+
+
+def arrays_used(problem: Problem) -> set[str]:
+    return cell_arrays(vars(problem))
+
+
+def require_consistent(job: Job) -> None:
+    """The checks that need no mesh."""
+    problem, time = job.problem, job.settings.time
+    if not isinstance(problem, Diffusion | Tissue) or type(problem) is Tissue:
+        raise InputError(f"the problem is a {type(problem).__name__}. Give a Diffusion, Heat, Monodomain or Bidomain")
+    if isinstance(problem, Heat | Tissue) != (time is not None):
+        remedy = "Leave `time` out, or use Heat" if time else "Give time=Time(step, stop)"
+        raise InputError(f"a {problem.name} problem {'has no' if time else 'needs'} time steps. {remedy}")
+    if time and isinstance(problem, Heat) and time.scheme not in HEAT_SCHEMES:
+        raise InputError(f"{time.scheme} is no scheme for the heat equation. Use one of {', '.join(HEAT_SCHEMES)}")
+    if job.output.restart and not (job.output.folder or job.output.checkpoint_folder):
+        raise InputError("there is no folder to restart from. Give Output a folder")
+
+
+def bind(job: Job, part: Part, monitor: Monitor) -> Model:
+    problem, time = job.problem, job.settings.time
+    with part.comm.together():
+        binder = Binder(part.facts, monitor, time and time.start)
+        if isinstance(problem, Diffusion):
+            return diffusion_model(problem, binder)
+        assert isinstance(problem, Tissue) and time
+        model = tissue_model(problem, binder)
+        for cell, _, _ in model.membranes.values():
+            if time.scheme in LINEARLY_IMPLICIT and not cell.linearly_implicit:
+                raise InputError(f"SCHEME {time.scheme} is for fhn and cubic, not {cell.name}. Use cn or strang")
+        return model

@@ -1,0 +1,97 @@
+"""A timed run's checkpoints, and what a continued run must have in common with them."""
+
+import base64
+import json
+import zlib
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from polydg_mpi.api.preparation import Job
+from polydg_mpi.arrays import Ints
+from polydg_mpi.errors import InputError
+from polydg_mpi.io.checkpoints import Checkpoints
+from polydg_mpi.mesh.part import Part
+from polydg_mpi.monitor import Monitor
+from polydg_mpi.physics.model import Model
+from polydg_mpi.physics.settings import Output
+from polydg_mpi.physics.simulation import material_degrees
+from polydg_mpi.physics.transient import Saved, Transient
+
+
+def checkpoint_folder(output: Output) -> Path | None:
+    if output.checkpoint_folder is not None:
+        return Path(output.checkpoint_folder)
+    return None if output.folder is None else Path(output.folder, "checkpoints")
+
+
+def stored_elements(job: Job) -> Ints | None:
+    """The (cell,) agglomeration of the run that is continued: another METIS would not make the same one."""
+    folder = checkpoint_folder(job.output)
+    for manifest in sorted(folder.glob("step-*/manifest.json"), reverse=True) if folder and job.output.restart else ():
+        try:
+            npoly, text = json.loads(manifest.read_bytes())["header"]["agglomeration"]
+            return (
+                np.frombuffer(zlib.decompress(base64.b64decode(text)), "<i4") if npoly == job.settings.npoly else None
+            )
+        except (OSError, ValueError, KeyError, TypeError, zlib.error):  # loading the checkpoint reports the damage
+            continue
+    return None
+
+
+class Restarts:
+    """All methods are collective. `elements` is the root's (cell,) agglomeration, if the run made one."""
+
+    def __init__(self, folder: Path, job: Job, part: Part, model: Model, elements: Ints | None) -> None:
+        settings, time = job.settings, job.settings.time
+        assert time is not None
+        self.folder, self.time, self.comm = folder, time, part.comm
+        identity = {
+            "mesh": part.facts.fingerprint,
+            "problem": model.name,
+            "start time": f"{time.start:.12g}",
+            "time step": f"{time.actual_step:.10g}",
+            "scheme": f"theta {time.theta:g}" if time.scheme == "theta" else time.scheme,
+            "degree": _listed(material_degrees(settings, model.binder.materials)),
+            "method": f"{settings.method} with penalty {settings.penalty or 'auto'}",
+            "adaptivity": "on" if settings.adapt else "off",
+        }
+        for tag, (cell, _, _) in model.membranes.items():
+            identity[f"cell model in material {tag}"] = f"{cell.name} with states {' '.join(cell.state_names)}"
+        self._checkpoints = Checkpoints(part.comm, folder, identity)
+        data = model.binder.fingerprints(time.actual_step)
+        for tag, (cell, _, _) in model.membranes.items():
+            data |= {f"cell parameter {name} in material {tag}": [value] for name, value in cell.parameters.items()}
+        self._case: dict[str, Any] = {"data": data}
+        if elements is not None:
+            packed = zlib.compress(elements.astype("<i4").tobytes(), 1)
+            self._case["agglomeration"] = [settings.npoly, base64.b64encode(packed).decode()]
+
+    def protect(self, monitor: Monitor) -> None:
+        self._checkpoints.protect(monitor)
+
+    def save(self, run: Transient) -> None:
+        (header, records), part = run.save(), run.simulation.part
+        ids = part.element_ids[: part.n_elements]
+        self._checkpoints.save(run.stepper.count, run.stepper.time, ids, header | self._case, records)
+
+    def load(self, part: Part, monitor: Monitor) -> Saved:
+        step, time, header, records = self._checkpoints.load(part.element_ids[: part.n_elements], monitor)
+        with self.comm.together():
+            ours, theirs = self._case["data"], header["data"]
+            for name in sorted(ours.keys() | theirs.keys()):
+                now, then = ours.get(name, []), theirs.get(name, [])
+                if len(now) != len(then) or not np.allclose(now, then, 1e-9, 1e-12 * np.abs([0, *then]).max()):
+                    raise InputError(
+                        f"{self.folder}: these checkpoints are of another case: its {name} differs from this run's. "
+                        "Restore that, or run without --restart"
+                    )
+            if step > self.time.steps:
+                raise InputError(f"{self.folder}: the checkpoint, at t = {time:g}, is after STOPTIME. Raise that")
+        return header, records
+
+
+def _listed(degrees: dict[int, int]) -> str:
+    values = set(degrees.values())
+    return str(values.pop()) if len(values) == 1 else ", ".join(f"{p} in {tag}" for tag, p in sorted(degrees.items()))

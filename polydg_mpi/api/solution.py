@@ -1,0 +1,139 @@
+"""What a run returns."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from polydg_mpi.arrays import Floats
+from polydg_mpi.errors import InputError
+from polydg_mpi.expressions.field import Field
+from polydg_mpi.io.frames import Frame, write_frame
+from polydg_mpi.mesh.model import Tag
+from polydg_mpi.operators.norms import boundary_flux
+from polydg_mpi.physics.simulation import Simulation
+from polydg_mpi.physics.tissue import known_name
+from polydg_mpi.space.lattice import Lattice
+from polydg_mpi.space.locate import Located
+from polydg_mpi.space.patches import over_cells
+from polydg_mpi.space.space import Space
+
+
+@dataclass(eq=False)
+class View:
+    """Functions (element, mode), with what is shown beside them: (point,) maps on the lattice, and (element,) data.
+
+    `hidden` holds further functions, which can be evaluated but are not written.
+    """
+
+    space: Space
+    functions: Mapping[str, Floats]
+    make_lattice: Callable[[], Lattice] | None = None
+    time: float | None = None
+    exact: Field | None = None
+    gradient: bool = False
+    maps: dict[str, Floats] = field(default_factory=dict)
+    element_data: dict[str, Floats] = field(default_factory=dict)
+    hidden: dict[str, Floats] = field(default_factory=dict)
+
+    @cached_property
+    def lattice(self) -> Lattice:
+        space = self.space
+        return self.make_lattice() if self.make_lattice else Lattice(space, space.degrees[: space.part.n_elements])
+
+    @cached_property
+    def point_data(self) -> dict[str, Floats]:
+        data = {name: self.lattice.values(u) for name, u in self.functions.items()}
+        if self.exact:
+            # It may be singular at a corner, which no quadrature point is.
+            data["error"] = data["u"] - self.exact(self.lattice.patches, self.time or 0.0, finite=False)[:, 0]
+        if self.gradient:
+            data["gradient"] = self.lattice.values(self.functions["u"], gradient=True).T
+        return data | self.maps
+
+    def frame(self) -> Frame:
+        lattice, part = self.lattice, self.space.part
+        elements = part.element_of[lattice.parents]
+        cell_data = {
+            "element": part.element_ids[elements],
+            "material": part.materials[lattice.parents],
+            "degree": self.space.degrees[elements],
+            "rank": np.full(len(elements), part.comm.rank),
+        }
+        cell_data |= {name: values[elements] for name, values in self.element_data.items()}
+        return Frame(lattice.points.T, lattice.cells, self.point_data, cell_data)
+
+    def write(self, path: str | Path) -> Path:
+        path = Path(path)
+        stem = path.stem if path.suffix in (".vtu", ".pvtu") else path.name
+        return path.parent / write_frame(self.space.part.comm, path.parent, stem, self.frame(), self.time)
+
+
+def evaluate_at(space: Space, u: Floats, points: ArrayLike, gradient: bool = False) -> Floats:
+    array, d = np.asarray(points, float), space.dimension
+    if array.shape[-1:] != (d,):
+        raise InputError(f"points have the shape {array.shape}. Give {d} coordinates for each, along the last axis")
+    values = Located(space, array.reshape(-1, d)).values(u, gradient)
+    return values.reshape(array.shape[:-1] + values.shape[1:])[()]
+
+
+class Solution:
+    """The fields at the end of a run. Under MPI every rank must make each call, and gets the same answer.
+
+    Attributes:
+        summary: what summary.json holds.
+        traces: the columns of probes.csv, by name.
+    """
+
+    def __init__(self, simulation: Simulation, view: View, summary: dict[str, Any], traces: dict[str, Floats]) -> None:
+        self._simulation, self._view, self.summary, self.traces = simulation, view, summary, traces
+
+    @property
+    def errors(self) -> dict[str, float]:
+        """The norms L2, H1, DG and Linf of the error in u; empty without an exact solution."""
+        return self.summary.get("errors", {})
+
+    def __call__(self, points: ArrayLike, field: str = "u") -> Floats:
+        """The values (...,) at (..., axis) points; NaN outside the mesh."""
+        return evaluate_at(self._view.space, self._function(field), points)
+
+    def gradient(self, points: ArrayLike, field: str = "u") -> Floats:
+        """The gradients (..., axis) at (..., axis) points; NaN outside the mesh."""
+        return evaluate_at(self._view.space, self._function(field), points, True)
+
+    def integral(self, tag: Tag = "all", field: str = "u") -> float:
+        """The integral over the cells with this material tag."""
+        space, part, u = self._view.space, self._simulation.part, self._function(field)
+        inside = np.isin(
+            part.materials[: part.n_simplices], self._simulation.model.binder.materials.find(tag, "integral")
+        )
+        whole = part.reduce(np.logical_and, inside)
+        total = space.integrals(u)[whole].sum()
+        for patches in over_cells(
+            part, space.max_degree, np.flatnonzero(inside & ~whole[part.element_of[: len(inside)]])
+        ):
+            total += patches.integrals(space.values(u, patches)).sum()
+        return float(part.comm.sum(total))
+
+    def flux(self, tag: Tag = "all", field: str = "u", *, advective: bool = False) -> float:
+        """∮ n·a∇u over the boundary faces with this tag, with n outwards; with `advective`, ∮ n·(a∇u − b u).
+
+        It is the method's own flux, so over the whole boundary it balances the source to the solver's tolerance.
+        In the bidomain, `field` is "phi_i" or "phi_e".
+        """
+        simulation, time = self._simulation, self._view.time or 0.0
+        form = simulation.operators[known_name(field, simulation.operators, "flux")].form(time)
+        classes = set(simulation.model.binder.boundary.find(tag, "flux"))
+        return boundary_flux(form, self._function(field), classes, time, advective)
+
+    def write(self, path: str | Path) -> Path:
+        """Save for ParaView. Returns the path: a .vtu, or a .pvtu if the result is large and on several ranks."""
+        return self._view.write(path)
+
+    def _function(self, name: str) -> Floats:
+        functions = {**self._view.functions, **self._view.hidden}
+        return functions[known_name(name, functions, "field")]

@@ -1,0 +1,176 @@
+"""The loop of a run in time, with its frames, checkpoints, stop signals and load balance."""
+
+import time as clock
+from collections.abc import Callable
+from contextlib import nullcontext
+from math import floor
+from typing import Any
+
+import numpy as np
+
+from polydg_mpi.api.preparation import Job
+from polydg_mpi.api.restarts import Restarts, checkpoint_folder
+from polydg_mpi.api.results import Files, describe, measure_errors
+from polydg_mpi.api.solution import View
+from polydg_mpi.arrays import Ints
+from polydg_mpi.io.frames import Series
+from polydg_mpi.io.signals import stop_signals
+from polydg_mpi.mesh.part import Part
+from polydg_mpi.monitor import Monitor
+from polydg_mpi.physics.evolution import BidomainEvolution
+from polydg_mpi.physics.model import Model
+from polydg_mpi.physics.outputs import Requests
+from polydg_mpi.physics.transient import Transient
+
+_FRAMES = 50
+_TOLERATED_IMBALANCE = 1.1
+
+
+class TimedRun:
+    """Runs as it is made, and leaves `run`, `view` and `summary`."""
+
+    def __init__(
+        self,
+        job: Job,
+        part: Part,
+        model: Model,
+        requests: Requests,
+        files: Files,
+        monitor: Monitor,
+        elements: Ints | None,
+    ) -> None:
+        assert job.settings.time is not None
+        self.time, self.output, self.files, self.monitor, self.comm = (
+            job.settings.time,
+            job.output,
+            files,
+            monitor,
+            part.comm,
+        )
+        folder = checkpoint_folder(job.output)
+        self._restarts = folder and Restarts(folder, job, part, model, elements)
+        self._repartitions, self._waited = 0, 0.0
+        with stop_signals() if self._restarts else nullcontext(bool) as asked_to_stop:
+            saved = self._restarts.load(part, monitor) if self._restarts and job.output.restart else None
+            with monitor.phase("assemble"):
+                started = clock.perf_counter()
+                self.run = Transient(part, model, job.settings, requests, monitor, saved)
+                self._building = clock.perf_counter() - started
+            self._resumed = None if saved is None else self.run.stepper.time
+            self._open_files()
+            with monitor.phase("solve"):
+                stopped = self._march(asked_to_stop)
+        self._conclude(stopped)
+
+    def _open_files(self) -> None:
+        self.files.clear(keep_series=self._resumed is not None)
+        if self._resumed is not None:
+            self.monitor.info(f"Continuing from t = {self._resumed:g}, step {self.run.stepper.count:,}")
+        elif self._restarts:
+            self._restarts.protect(self.monitor)
+        self._series = None
+        if self.files.folder is not None and self.output.save_fields:
+            self._series = Series(self.comm, self.files.folder, self._resumed)
+            self.files.names["solution"] = self._series.name
+
+    def _march(self, asked_to_stop: Callable[[], Any]) -> str:
+        """Returns why it stopped early, if it did."""
+        steps, every = self.time.steps, self.output.every or max(1, round(self.time.steps / _FRAMES))
+        first, interval = self.run.stepper.count, self.output.checkpoint_interval
+        if first == 0:
+            self._write_frame(self._view())
+        while (count := self.run.stepper.count + 1) <= steps:
+            started = clock.perf_counter()
+            self.run.advance()
+            self._balance(clock.perf_counter() - started)
+            stepper = self.run.stepper
+            self.monitor.progress((count - first) / (steps - first), f"t = {stepper.time:.6g}")
+            stopping = count < steps and self._restarts and self.comm.any(asked_to_stop())
+            periods = [floor(n * stepper.length / interval + 1e-9) for n in (count - 1, count)] if interval else [0, 0]
+            saving = stopping or periods[0] < periods[1] or (interval and count == steps)
+            if saving or count % every == 0 or count == steps:
+                stepper.check()
+            if count % every == 0 and count < steps:
+                self._write_frame(self._view())
+            if saving and self._restarts:
+                with self.monitor.phase("write"):
+                    self._restarts.save(self.run)
+            if stopping:
+                return next(filter(None, self.comm.allgather(asked_to_stop())))
+        return ""
+
+    def _balance(self, seconds: float) -> None:
+        """Share the elements anew once waiting has cost as much as that would, and enough steps remain to gain."""
+        run = self.run
+        if self.comm.size == 1 or run.imbalance < _TOLERATED_IMBALANCE:
+            return
+        lost = seconds * (1 - 1 / run.imbalance)
+        self._waited += lost
+        if self.comm.broadcast(min(self._waited, lost * (run.steps - run.stepper.count) / 2) > self._building):
+            with self.monitor.phase("distribute"):
+                started = clock.perf_counter()
+                self.run = run.rebalanced()
+                self._building, self._waited = clock.perf_counter() - started, 0.0
+            self._repartitions += 1
+
+    def _view(self) -> View:
+        run, requests = self.run, self.run.requests
+        view = View(run.space, run.fields(), lambda: run.lattice, run.stepper.time, gradient=requests.gradient)
+        view.exact = run.simulation.model.exact.get("u")
+        if run.activation:
+            view.maps = {"activation": run.activation.maps[0]} | (
+                {"apd": run.activation.maps[2]} if requests.apd else {}
+            )
+        return view
+
+    def _write_frame(self, view: View) -> None:
+        with self.monitor.phase("write"):
+            if self._series:
+                self._add_element_data(view)
+                self._series.add(self.run.stepper.time, view.frame())
+            if len(self.run.probes.rows) < 20_000:  # else the end of the run alone writes them
+                self.files.traces(self.run.probes, self.run.tally["history"])
+
+    def _add_element_data(self, view: View) -> None:
+        run = self.run
+        if run.adapter and "indicator" not in view.element_data:
+            view.element_data["indicator"] = run.adapter.current_indicator()
+        if run.adapter and view.exact and "error_L2" not in view.element_data:
+            with self.monitor.phase("errors"):
+                view.element_data |= run.element_errors()
+
+    def _conclude(self, stopped: str) -> None:
+        run, view = self.run, self._view()
+        stepper, simulation, tally = run.stepper, run.simulation, run.tally
+        bidomain = stepper.evolution if isinstance(stepper.evolution, BidomainEvolution) else None
+        with self.monitor.phase("errors"):
+            summary = describe(simulation, view) | measure_errors(simulation, view, bidomain and bidomain.floating)
+            for name, error in run.state_errors().items():
+                summary.setdefault("field_errors", {})[name] = {"L2": error}
+        if "errors" in summary and (energy := run.energy_error(summary["errors"]["L2"])) is not None:
+            summary["errors"]["energy"] = energy
+        if run.adapter:
+            view.element_data["indicator"] = run.adapter.current_indicator()
+            imbalances = [row[3] for row in tally["history"]]
+            summary["adaptivity"] = {
+                "threshold": run.adapter.threshold,
+                "imbalance_mean": float(np.mean(imbalances)),
+                "imbalance_max": max(imbalances),
+                "repartitions": self._repartitions,
+            }
+        if not stopped:
+            self._write_frame(view)
+        self.files.traces(run.probes, tally["history"])
+        summary["time"] = {
+            "steps": stepper.count,
+            "step": stepper.length,
+            "final": self.time.stop if stepper.count == run.steps else stepper.time,
+            "dofs_mean": tally["dofs"] / stepper.count,
+            "restarted_from": self._resumed,
+        }
+        summary["probes"] = run.probes.results(run.requests.threshold)
+        summary |= {"incompatibility": bidomain.incompatibility} if bidomain and bidomain.floating.any else {}
+        self.summary = summary | ({"stopped": stopped} if stopped else {})
+        membranes, names = stepper.membranes, simulation.model.state_names
+        self.view = view
+        view.hidden = {name: membranes.projections(name) for name in names if membranes and name not in view.functions}

@@ -1,0 +1,177 @@
+"""A user's numbers, texts, functions and tables, as fields on a mesh."""
+
+from collections.abc import Callable, Mapping
+from numbers import Real
+from typing import Any
+
+import numpy as np
+
+from polydg_mpi.errors import InputError
+from polydg_mpi.expressions.evaluate import evaluate_all
+from polydg_mpi.expressions.field import Field, formula_array
+from polydg_mpi.expressions.parse import parse_tensor
+from polydg_mpi.expressions.tracing import from_callable
+from polydg_mpi.expressions.tree import AXES, Expression, number, substitute, variable
+from polydg_mpi.mesh.facts import MeshFacts
+from polydg_mpi.monitor import Monitor
+from polydg_mpi.physics.problems import CellArray, Data, Labelled
+from polydg_mpi.physics.tags import Tags
+from polydg_mpi.space.patches import array_variable
+
+Shaper = Callable[[np.ndarray, int], Any]
+"""From a formula as it was given, and its material, to the one that is used. Raises InputError if it does not fit."""
+
+
+class Binder:
+    """Makes fields, and keeps them by name in `given`. A steady problem has no `start` time, and t = 0."""
+
+    def __init__(self, facts: MeshFacts, monitor: Monitor, start: float | None = None) -> None:
+        self.facts, self.monitor, self.start = facts, monitor, start
+        self.materials = Tags.of_materials(facts.source, facts.materials, facts.material_groups)
+        self.boundary = Tags.of_boundary(facts)
+        self.given: dict[str, Field] = {}
+        self.zero = self.table(dict.fromkeys(facts.materials, 0.0), "the default 0")
+        self._samples: dict[str, Any] = {"z": 0.0, "t": start or 0.0, "tag": float(next(iter(facts.materials)))}
+        self._samples |= dict(zip(AXES, facts.samples))
+
+    @staticmethod
+    def table(values: Mapping[int, Any], origin: str) -> Field:
+        return Field({tag: formula_array(value) for tag, value in values.items()}, dict.fromkeys(values, origin))
+
+    def scalar(self, data: Data, name: str, default: Field | None = None) -> Field | None:
+        """`default` fills in for the materials that have no value. None if neither has any."""
+        return self._field(data, name, default, self._shaped(()))
+
+    def vector(self, data: Data, name: str) -> Field:
+        d = self.facts.dimension
+        zero = self.zero.map(lambda zero: [zero] * d)
+        return self._field(data, name, zero, self._shaped((d,))) or zero
+
+    def constants(self, data: Data, name: str, default: float) -> dict[int, float]:
+        """A positive number for each material."""
+        field = self.scalar(data, name, self.zero.map(lambda _: default)) or self.zero
+        for tag, formula in field.formulas.items():
+            if not (formula[()].is_number and formula[()].value > 0):
+                raise InputError(f"{field.origins[tag]}: not a positive number in material {tag}. Give one constant")
+        return {tag: float(formula[()].value) for tag, formula in field.formulas.items()}
+
+    def conductivity(self, data: Data, name: str, fibres: Data) -> Field:
+        """From a scalar, a diagonal, a tensor, or [along, across] where there are fibres."""
+        d, unit = self.facts.dimension, np.eye(self.facts.dimension)
+        directions = self._directions(fibres)
+
+        def tensor(formula: np.ndarray, tag: int) -> Any:
+            if formula.shape == (2,) and tag in directions:
+                along = directions[tag][:d]
+                projector = np.outer(along, along) / formula_array(sum(directions[tag] ** 2))
+                return formula[1:] * unit + (formula[:1] - formula[1:]) * projector
+            if formula.shape not in ((), (d,), (d, d)):
+                need = ", which as [along, across] need fibres" * (formula.shape == (2,))
+                raise InputError(
+                    f"there are {_described(formula.shape)}{need}, and the mesh is {d}D. "
+                    f"Give one value, a diagonal of {d}, or a {d} × {d} tensor"
+                )
+            if tag in directions and formula.shape:
+                self.monitor.notice(f"The {name} of material {tag} is not [along, across], so it ignores the fibres")
+            return formula if formula.ndim == 2 else formula * unit
+
+        default = self.zero.map(lambda _: unit)
+        assigned = self.materials.assign(data, name)
+        if assigned and (missing := sorted(self.facts.materials.keys() - assigned.keys())):
+            self.monitor.notice(f"No {name} is given for material {', '.join(map(str, missing))}, so it is 1 there")
+        return self._field(data, name, default, tensor) or default
+
+    def fingerprints(self, step: float) -> dict[str, list[float]]:
+        """A few values of each datum that was given, by which a checkpoint recognises its case."""
+        prints, times = {}, (self.start or 0.0) + step * np.array([0.0, 1.3, 17.7])
+        for name, field in self.given.items():
+            entries = [entry for formula in field.formulas.values() for entry in formula.flat]
+            values = [
+                evaluate_all(entries, dict.fromkeys(field.variables, 1.0) | self._samples | {"t": t}) for t in times
+            ]
+            prints[name] = [float(np.mean(np.nan_to_num(value).clip(-1e99, 1e99))) for row in values for value in row]
+        return prints
+
+    def _shaped(self, shape: tuple[int, ...]) -> Shaper:
+        def check(formula: np.ndarray, tag: int) -> Any:
+            if formula.shape != shape:
+                mesh = f", since the mesh is {self.facts.dimension}D" * bool(shape)
+                raise InputError(f"got {_described(formula.shape)}. Give {_described(shape)}{mesh}")
+            return formula
+
+        return check
+
+    def _directions(self, fibres: Data) -> dict[int, np.ndarray]:
+        def check(formula: np.ndarray, tag: int) -> Any:
+            return formula if formula.shape == (3,) else self._shaped((self.facts.dimension,))(formula, tag)
+
+        directions = self._formulas(self.materials.assign(fibres, "fibres"), check)
+        if directions:
+            lengths = {tag: formula_array(sum(directions.get(tag, np.ones(1)) ** 2)) for tag in self.facts.materials}
+            origins = {tag: entry.origin for tag, entry in self.materials.assign(fibres, "fibres").items()}
+            self.given["fibres"] = Field(lengths, dict.fromkeys(lengths, "fibres") | origins)
+        return directions
+
+    def _field(self, data: Data, name: str, default: Field | None, shaper: Shaper) -> Field | None:
+        assigned = self.materials.assign(data, name)
+        if not assigned:
+            return default
+        if default is None and (missing := self.facts.materials.keys() - assigned.keys()):
+            raise InputError(f"{name} has no value in material {min(missing)}. Give one there, or one for 'all'")
+        formulas, origins = ({}, {}) if default is None else (dict(default.formulas), dict(default.origins))
+        formulas |= self._formulas(assigned, shaper)
+        self.given[name] = Field(formulas, origins | {tag: entry.origin for tag, entry in assigned.items()})
+        return self.given[name]
+
+    def _formulas(self, assigned: Mapping[int, Labelled], shaper: Shaper) -> dict[int, np.ndarray]:
+        fixed = {"z": 0.0} if self.facts.dimension == 2 else {}
+        fixed |= {"t": 0.0} if self.start is None else {}
+        formulas, parsed = {}, {}
+        for tag, entry in assigned.items():
+            try:
+                if id(entry) not in parsed:
+                    parsed[id(entry)] = _regular(self._expressions(entry.value))
+                given = parsed[id(entry)]
+                local = [substitute(expression, fixed | {"tag": tag}) for expression in given.flat]
+                formulas[tag] = formula_array(shaper(formula_array(local).reshape(given.shape), tag))
+            except InputError as error:
+                raise InputError(f"{entry.origin}: {error}") from None
+        return formulas
+
+    def _expressions(self, value: Any) -> Any:
+        if isinstance(value, Expression):
+            return value
+        if isinstance(value, Real):
+            return number(float(value))
+        if isinstance(value, str):
+            return parse_tensor(value)
+        if isinstance(value, list | tuple | np.ndarray):
+            return [self._expressions(item) for item in value] if np.iterable(value) else number(float(value))
+        if isinstance(value, CellArray):
+            if value.name not in self.facts.arrays:
+                known = ", ".join(self.facts.arrays) or "none"
+                raise InputError(f"{self.facts.source} has no cell array '{value.name}'. Its arrays: {known}")
+            entries = [variable(array_variable(value.name, k)) for k in range(self.facts.arrays[value.name])]
+            return entries if len(entries) > 1 else entries[0]
+        if callable(value):
+            return from_callable(value, self._samples, self.facts.dimension)
+        raise InputError(f"a {type(value).__name__} is no value. Give a number, an expression as text, or a function")
+
+
+def _regular(nested: Any) -> np.ndarray:
+    array = np.array(nested, dtype=object)
+    if not all(isinstance(entry, Expression) for entry in array.flat):
+        raise InputError("the rows differ in length. Give each the same number of entries")
+    return array
+
+
+def _described(shape: tuple[int, ...]) -> str:
+    return f"{' × '.join(map(str, shape))} entries" if shape else "one value"
+
+
+def cell_arrays(data: Any) -> set[str]:
+    """The names of the mesh's cell arrays that the data use."""
+    if isinstance(data, CellArray):
+        return {data.name}
+    inner = [data.value] if isinstance(data, Labelled) else data.values() if isinstance(data, Mapping) else data
+    return set().union(*map(cell_arrays, inner)) if isinstance(data, Labelled | Mapping | list | tuple) else set()

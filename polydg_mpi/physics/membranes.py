@@ -1,0 +1,208 @@
+"""The cells of a tissue. Their states live at the points of the elements' small rules."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from polydg_mpi.arrays import Floats, Ints, ranges
+from polydg_mpi.errors import InputError, SolverError
+from polydg_mpi.physics import cells
+from polydg_mpi.physics.cells import CellModel
+from polydg_mpi.physics.simulation import Simulation
+from polydg_mpi.physics.tags import per_material
+from polydg_mpi.space.rules import PointSet
+
+
+@dataclass(eq=False)
+class Population:
+    """The elements with one cell model. `rows` (row, point) holds the states, and then the integrator's history."""
+
+    cell: CellModel
+    points: PointSet
+    rows: Floats
+    halfway: Floats | None = None
+
+    @property
+    def states(self) -> Floats:
+        return self.rows[: len(self.cell.state_names)]
+
+    @property
+    def history(self) -> Floats:
+        return self.rows[len(self.cell.state_names) :]
+
+    def limited(self, values: Floats, points: PointSet, lowest: Floats, highest: Floats) -> Floats:
+        """Shrink polynomial (row, point) values towards each element's mean until the states are valid.
+
+        A state may use nine tenths of the room that its (state, group) extremes had left. Its history shrinks alike.
+        """
+        cell = self.cell
+        count, (floor, ceiling) = len(cell.state_names), cell.bounds.T[:, :, None]
+        means = points.reduce(np.add, values * points.mean_weights)
+        rooms = means[:count] - 0.9 * floor - 0.1 * lowest, 0.9 * ceiling + 0.1 * highest - means[:count]
+        swings = values - points.spread(means)
+        factors = np.ones((count, len(points.elements)))
+        for room, swing in zip(rooms, (-swings[:count], swings[:count])):
+            room, reach = np.maximum(room, 0), points.reduce(np.maximum, swing)
+            factors = np.minimum(factors, np.divide(room, reach, out=np.ones_like(room), where=reach > room))
+        level = np.append(np.arange(count), np.flatnonzero(cell.stiff))
+        state_of = np.append(np.arange(count), np.resize(level, len(values) - count))
+        values = points.spread(means) + swings * points.spread(factors[state_of])
+        np.clip(values[:count], floor, ceiling, out=values[:count])  # round-off alone
+        return values
+
+
+Stage = Callable[[Population, Floats, Floats | None], Floats]
+"""From a population, u at its points and the forcing of its states, to its current."""
+
+
+class Membranes:
+    """Methods that return the (element, mode) moments of χ f are collective."""
+
+    def __init__(self, simulation: Simulation, order: int, step: float) -> None:
+        self.simulation, self.model, self.order, self.step = simulation, simulation.model, order, step
+        part, membranes = simulation.part, simulation.model.membranes
+        kinds = list(dict.fromkeys(membranes.values()))
+        of_simplex = per_material({tag: kinds.index(membrane) for tag, membrane in membranes.items()}, part.materials)
+        of_element = part.reduce(np.minimum, of_simplex)
+        with part.comm.together():
+            if (of_element != part.reduce(np.maximum, of_simplex)).any():
+                raise InputError(
+                    f"{part.facts.source} has elements that span materials with different CELL, CHI or CM. "
+                    "Agglomerate with NPOLY, which keeps materials apart"
+                )
+        self._gains = np.array([kind.gain for kind in kinds])[of_element, None]
+        self.populations = []
+        for cell in dict.fromkeys(kind.cell for kind in kinds):
+            points = simulation.rules.on(np.flatnonzero(np.array([kind.cell is cell for kind in kinds])[of_element]))
+            rows = np.zeros((len(cell.state_names) + cells.history_rows(cell, order), points.size))
+            self.populations.append(Population(cell, points, rows))
+
+    def start(self, time: float) -> None:
+        with self.simulation.comm.together():
+            for population in self.populations:
+                cell = population.cell
+                for name, row, value, (low, high) in zip(
+                    cell.state_names, population.rows, cell.initial_states, cell.bounds
+                ):
+                    row[:] = value
+                    if field := self.model.initial.get(name):
+                        values = field(patches := population.points.patches, time)
+                        remedy = f"Keep {name} between {low:g} and {high:g}"
+                        field.refuse(patches, (values < low) | (values > high), time, "is out of range", remedy)
+                        row[:] = values[:, 0]
+
+    def multistep(self, u: Floats, time: float) -> Floats:
+        """Advance the states by one step. Returns the current at its start."""
+        return self._current(
+            u, time, lambda p, v, f: cells.multistep(p.cell, v, p.states, p.history, self.order, self.step, f)
+        )
+
+    def first_half(self, u: Floats, time: float, length: float) -> Floats:
+        """The midpoint rule's first stage: keep the states of half the length later, and return the current now."""
+
+        def stage(p: Population, values: Floats, forcing: Floats | None) -> Floats:
+            if self.order > 1:
+                cells.prime(p.cell, values, p.states, p.history, self.order, forcing)
+            p.halfway = np.empty_like(p.states)
+            return cells.advance(p.cell, values, p.states, p.states, p.halfway, length / 2, forcing)
+
+        return self._current(u, time, stage)
+
+    def second_half(self, u: Floats, time: float, length: float) -> Floats:
+        """Advance the states by the length, given u and the time halfway. Returns the current there."""
+
+        def stage(p: Population, values: Floats, forcing: Floats | None) -> Floats:
+            halfway, p.halfway = p.halfway, None
+            assert halfway is not None
+            return cells.advance(p.cell, values, halfway, p.states, p.states, length, forcing)
+
+        return self._current(u, time, stage)
+
+    def linearise(self, u: Floats, time: float, quasi: bool) -> tuple[Floats, Floats]:
+        """The next level's current as offset + blocks · u, for the step that ends at `time`."""
+        blocks = np.zeros((*u.shape, u.shape[1]))
+
+        def stage(p: Population, values: Floats, forcing: Floats | None) -> Floats:
+            slope, offset = cells.linearise(p.cell, values, p.states, self.step, quasi, forcing)
+            p.points.masses(slope, blocks)
+            return offset
+
+        offset = self._current(u, time, stage)
+        return offset, blocks * self._gains[:, :, None]
+
+    def finish_linearised(self, old: Floats, new: Floats, time: float, quasi: bool) -> None:
+        for p in self.populations:
+            values = p.points.values(new if quasi else old)
+            cells.finish_linearised(p.cell, values, values, p.states, self.step, quasi, self._forcing(p, time))
+
+    def check(self, u: Floats, time: float) -> None:
+        """Raise an error if u or a state has blown up."""
+        self._current(u, time, lambda p, values, _: p.cell.current(values, p.states) + 0 * p.states.sum(axis=0))
+
+    def unresolved(self, u: Floats, points: PointSet) -> Floats:
+        """(point,) χ f less its projection, at the points of some elements."""
+        out = np.empty(points.size)
+        values = points.values(u)
+        for p in self.populations:
+            _, own, wanted = np.intersect1d(p.points.elements, points.elements, True, True)
+            rows = points.rows(wanted)
+            out[rows] = p.cell.current(values[rows], p.states.take(p.points.rows(own), axis=1))
+        return (out - points.values(points.moments(out))) * points.spread(self._gains[points.elements, 0])
+
+    def projections(self, name: str) -> Floats:
+        """(element, mode) a state's projection; NaN in the elements whose model lacks it."""
+        out = np.full(self.simulation.space.in_use.shape, np.nan)
+        for population, row in self.with_state(name):
+            out[population.points.elements] = 0
+            population.points.moments(row, out)
+        return out
+
+    def with_state(self, name: str) -> Iterator[tuple[Population, Floats]]:
+        for population in self.populations:
+            if name in population.cell.state_names:
+                yield population, population.rows[population.cell.state_names.index(name)]
+
+    def change_degrees(self) -> None:
+        """Move the states of the elements whose degree has changed to their new points, keeping their means."""
+        rules = self.simulation.rules
+        for p in self.populations:
+            old, new = p.points, rules.on(p.points.elements)
+            changed = np.flatnonzero(old.kinds != new.kinds)
+            rows = p.rows.take(ranges(old.starts[:-1], new.counts), axis=1, mode="clip")
+            if len(rows) and len(changed):
+                source, target = old.subset(changed), new.subset(changed)
+                values = p.rows.take(old.rows(changed), axis=1)
+                extremes = (source.reduce(pick, values[: len(p.states)]) for pick in (np.minimum, np.maximum))
+                rows[:, new.rows(changed)] = p.limited(target.values(source.moments(values)), target, *extremes)
+            p.points, p.rows = new, rows
+
+    def _forcing(self, population: Population, time: float) -> Floats | None:
+        forcing, names, zero = self.model.forcing, population.cell.state_names, self.model.binder.zero
+        if forcing.keys().isdisjoint(names):
+            return None
+        return np.array([forcing.get(name, zero)(population.points.patches, time)[:, 0] for name in names])
+
+    def _current(self, u: Floats, time: float, stage: Stage) -> Floats:
+        out = np.zeros_like(u)
+        with self.simulation.comm.together(), np.errstate(all="ignore"):
+            for p in self.populations:
+                values, (low, high) = p.points.values(u), p.cell.potential_range
+                if p.points.size and not low <= values.min() <= values.max() <= high:
+                    raise self._blow_up(p, time, values, np.nan_to_num(np.abs(values - (low + high) / 2), nan=np.inf))
+                current = stage(p, values, self._forcing(p, time))
+                if not np.isfinite(current.sum()):
+                    raise self._blow_up(p, time, values, ~np.isfinite(current))
+                p.points.moments(current, out)
+        out *= self._gains
+        return out
+
+    def _blow_up(self, population: Population, time: float, values: Floats, badness: Floats | Ints) -> SolverError:
+        point = int(np.argmax(badness))
+        place = ", ".join(f"{x:.4g}" for x in population.points.patches.flat_points[:, point])
+        smaller = min(self.step / 2, population.cell.suggested_timestep)
+        return SolverError(
+            f"the solution blew up at t = {time:.6g}, at the point [{place}], where u = {values[point]:.4g}. "
+            f"Try TIMESTEP {smaller:.2g}; if that fails too, check the size of the stimulus and the units "
+            f"({population.cell.units}), and refine the mesh"
+        )

@@ -1,0 +1,127 @@
+"""What is recorded at every step: probe traces, and maps of activation time and action-potential duration."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from polydg_mpi.arrays import Floats, Ints
+from polydg_mpi.errors import InputError
+from polydg_mpi.mesh.part import Part
+from polydg_mpi.physics.tags import labelled
+from polydg_mpi.space.lattice import Lattice
+from polydg_mpi.space.locate import Located, holders
+from polydg_mpi.space.space import Space
+
+
+def probe_points(part: Part, probes: Mapping[str, Any]) -> Floats:
+    """(probe, axis), which must lie in the mesh. Collective."""
+    d, entries = part.dimension, [labelled(point, f"probes[{name!r}]") for name, point in probes.items()]
+    with part.comm.together():
+        for entry in entries:
+            if np.shape(entry.value) != (d,) and (np.shape(entry.value) != (3,) or entry.value[2] != 0):
+                raise InputError(f"{entry.origin}: the mesh is {d}D. Give a point with {d} coordinates")
+    points = np.array([entry.value[:d] for entry in entries], float).reshape(-1, d)
+    found = part.comm.max(holders(part, points) >= 0) if entries else []
+    with part.comm.together():
+        for entry, inside in zip(entries, found):
+            if not inside:
+                box = " × ".join(f"[{low:.6g}, {high:.6g}]" for low, high in part.facts.bounds.T)
+                raise InputError(
+                    f"{entry.origin}: {list(entry.value)} is outside the mesh, which lies in {box}. Move it in"
+                )
+    return points
+
+
+class Probes:
+    """`rows` has the time, and then each field at each probe, for every step so far."""
+
+    def __init__(self, space: Space, probes: Mapping[str, Any]) -> None:
+        self.names, self.fields = list(probes), ["u"]
+        self.rows: list[list[float]] = []
+        self._located = Located(space, probe_points(space.part, probes)) if probes else None
+
+    def record(self, time: float, fields: Mapping[str, Floats]) -> None:
+        if self._located is not None:
+            self.fields = list(fields)
+            self.rows.append([time, *np.concatenate([self._located.values(u) for u in fields.values()]).tolist()])
+
+    @property
+    def header(self) -> list[str]:
+        return ["time", *(name if field == "u" else f"{name}.{field}" for field in self.fields for name in self.names)]
+
+    def results(self, threshold: float) -> dict[str, dict[str, float | None]]:
+        """By probe: the last value of each field, and the time at which u first exceeded the threshold."""
+        results: dict[str, dict[str, float | None]] = {}
+        table = np.array(self.rows)
+        for number, name in enumerate(self.names):
+            times, trace = table[:, 0], table[:, 1 + number]
+            first, activation = int(np.argmax(trace > threshold)), None
+            if trace[first] > threshold:
+                around = slice(max(first - 1, 0), first + 1)
+                activation = float(np.interp(threshold, trace[around], times[around]))
+            last = dict(zip(["value", *self.fields[1:]], table[-1, 1 + number :: len(self.names)].tolist()))
+            results[name] = last | {"activation": activation}
+        return results
+
+
+class Activation:
+    """At the lattice's points: when u first exceeded the threshold, linearly interpolated in time, or NaN.
+
+    With the (element,) resting potentials, also the time from then until u has fallen 90% of the way from its peak
+    to rest. `maps` is (3, point): activation, peak and duration.
+    """
+
+    def __init__(self, lattice: Lattice, threshold: float, resting: Floats | None) -> None:
+        self.lattice, self.space, self.threshold, self.resting = lattice, lattice.space, threshold, resting
+        self.maps = np.full((3, lattice.points.shape[1]), np.nan)
+        self._reach = self._largest_swings()
+        self.recount()
+
+    def recount(self) -> None:
+        """Find the elements that have points yet to activate, and points yet to recover."""
+        starts, unknown = self.lattice.starts[:-1], np.isnan(self.maps)
+        waiting, recovering = unknown[0], ~unknown[0] & unknown[2] & (self.resting is not None)
+        self._waiting, self._recovering = (
+            np.logical_or.reduceat(p, starts) if len(p) else p for p in (waiting, recovering)
+        )
+
+    def record(self, start: float, length: float, old: Floats, new: Floats) -> None:
+        """From (element, mode) u at both ends of a step. Only elements that can reach the threshold are sampled."""
+        space, count = self.space, len(new)
+        swings = np.sqrt(np.einsum("ei,ei->e", new[:, 1:], new[:, 1:])) * self._reach
+        near = (new[:, 0] + swings) * space.scales[:count] > self.threshold
+        elements = np.flatnonzero(self._waiting & near | self._recovering)
+        if len(elements) == 0:
+            return
+        rows, series = self.lattice.rows(elements), np.stack([space.series(u, elements) for u in (old, new)], axis=1)
+        (before, after), (times, peaks, durations) = self.lattice.sample(series, elements), self.maps[:, rows]
+
+        def crossing(level: Floats | float, points: Floats) -> Floats:
+            change = np.where(after == before, np.inf, after - before)
+            return (start + length * ((level - before) / change).clip(0, 1))[points]
+
+        rising = np.isnan(times) & (after > self.threshold)
+        times[rising] = crossing(self.threshold, rising)
+        counts = np.diff(self.lattice.starts)[elements]
+        firsts = np.cumsum(counts) - counts
+        self._waiting[elements] = np.logical_or.reduceat(np.isnan(times), firsts)
+        if self.resting is not None:
+            recovering = ~np.isnan(times) & np.isnan(durations)
+            peaks[recovering] = np.fmax(peaks, after)[recovering]
+            level = 0.1 * np.nan_to_num(peaks) + 0.9 * np.repeat(self.resting[elements], counts)
+            falling = recovering & (after < level)
+            durations[falling] = crossing(level, falling) - times[falling]
+            self._recovering[elements] = np.logical_or.reduceat(recovering & ~falling, firsts)
+        self.maps[:, rows] = times, peaks, durations
+
+    def _largest_swings(self) -> Floats:
+        """(element,) the most that √|K| (u − mean) can be at the points, for coefficients of norm 1."""
+        space, lattice = self.space, self.lattice
+        out = np.empty(space.part.n_elements)
+        for elements in np.array_split(np.arange(len(out)), lattice.points.shape[1] * space.size // 1_000_000 + 1):
+            counts: Ints = np.diff(lattice.starts)[elements]
+            transforms = space.transforms[elements * (not space.simplicial)]
+            squares = (lattice.sample(np.ascontiguousarray(transforms[:, 1:]), elements) ** 2).sum(axis=0)
+            out[elements] = np.sqrt(np.maximum.reduceat(squares, np.cumsum(counts) - counts)) if len(elements) else 0
+        return out
