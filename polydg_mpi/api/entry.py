@@ -1,7 +1,6 @@
 """The calls that start a run."""
 
 import time as clock
-import warnings
 from collections.abc import Mapping, Sequence
 from contextlib import nullcontext
 from dataclasses import asdict, replace
@@ -9,7 +8,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from polydg_mpi.api.estimate import Estimate, estimate, require_room
-from polydg_mpi.api.preparation import Job, arrays_used, bind, mesh_loader, require_consistent, share_mesh
+from polydg_mpi.api.preparation import Job, Warner, arrays_used, bind, mesh_loader, require_consistent, share_mesh
 from polydg_mpi.api.restarts import stored_elements
 from polydg_mpi.api.results import Files, columns, describe, measure_errors, write_mesh_folder
 from polydg_mpi.api.solution import Solution, View
@@ -31,15 +30,6 @@ from polydg_mpi.solvers.engine import engine
 
 if TYPE_CHECKING:
     from polydg_mpi.io.case import Case
-
-
-class Warner(Monitor):
-    """The monitor of a Python program that gives none: notices become warnings, on rank 0."""
-
-    def notice(self, message: str) -> None:
-        super().notice(message)
-        if world().is_root:
-            warnings.warn(message, stacklevel=2)
 
 
 def solve(

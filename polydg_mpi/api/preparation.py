@@ -1,5 +1,6 @@
 """From a mesh on the root to a checked model on every rank."""
 
+import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -13,7 +14,7 @@ from polydg_mpi.mesh.distribute import distribute
 from polydg_mpi.mesh.model import Mesh
 from polydg_mpi.mesh.part import Part
 from polydg_mpi.monitor import Monitor
-from polydg_mpi.parallel import Comm
+from polydg_mpi.parallel import Comm, world
 from polydg_mpi.physics.binding import Binder, cell_arrays
 from polydg_mpi.physics.model import Model, diffusion_model
 from polydg_mpi.physics.problems import Diffusion, Heat, Problem, Tissue
@@ -35,6 +36,15 @@ class Job:
     settings: Settings
     output: Output
     in_force: dict[str, Any] = field(default_factory=dict)
+
+
+class Warner(Monitor):
+    """The monitor of a Python program that gives none: notices become warnings, on rank 0."""
+
+    def notice(self, message: str) -> None:
+        super().notice(message)
+        if world().is_root:
+            warnings.warn(message, stacklevel=2)
 
 
 def mesh_loader(mesh: Mesh | str | Path | None) -> Callable[[Monitor], Mesh]:

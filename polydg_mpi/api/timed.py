@@ -4,7 +4,6 @@ import time as clock
 from collections.abc import Callable
 from contextlib import nullcontext
 from math import floor
-from typing import Any
 
 import numpy as np
 
@@ -50,7 +49,7 @@ class TimedRun:
         folder = checkpoint_folder(job.output)
         self._restarts = folder and Restarts(folder, job, part, model, elements)
         self._repartitions, self._waited = 0, 0.0
-        with stop_signals() if self._restarts else nullcontext(bool) as asked_to_stop:
+        with stop_signals() if self._restarts else nullcontext(str) as asked_to_stop:
             saved = self._restarts.load(part, monitor) if self._restarts and job.output.restart else None
             with monitor.phase("assemble"):
                 started = clock.perf_counter()
@@ -73,7 +72,7 @@ class TimedRun:
             self._series = Series(self.comm, self.files.folder, self._resumed)
             self.files.names["solution"] = self._series.name
 
-    def _march(self, asked_to_stop: Callable[[], Any]) -> str:
+    def _march(self, asked_to_stop: Callable[[], str]) -> str:
         """Returns why it stopped early, if it did."""
         steps, every = self.time.steps, self.output.every or max(1, round(self.time.steps / _FRAMES))
         first, interval = self.run.stepper.count, self.output.checkpoint_interval

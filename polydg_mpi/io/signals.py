@@ -7,11 +7,11 @@ from contextlib import contextmanager
 
 
 @contextmanager
-def stop_signals() -> Iterator[Callable[[], bool]]:
-    """Inside the block SIGTERM and SIGUSR1 end nothing; the callable says whether one has reached this process.
+def stop_signals() -> Iterator[Callable[[], str]]:
+    """Inside the block SIGTERM and SIGUSR1 end nothing; the callable names one that has reached this process, if any.
 
     Ranks get a signal at different moments, so they must agree on the answer with `Comm.any`. Python has handlers
-    only in the main thread: elsewhere the signals keep their effect, and the answer is always False.
+    only in the main thread: elsewhere the signals keep their effect, and the answer is always empty.
     """
     arrived: set[int] = set()
     previous = {}
@@ -19,7 +19,7 @@ def stop_signals() -> Iterator[Callable[[], bool]]:
         numbers = [getattr(signal, name) for name in ("SIGTERM", "SIGUSR1") if hasattr(signal, name)]
         previous = {number: signal.signal(number, lambda number, _: arrived.add(number)) for number in numbers}
     try:
-        yield lambda: bool(arrived)
+        yield lambda: signal.Signals(min(arrived)).name if arrived else ""
     finally:
         for number, handler in previous.items():
             # None stands for a handler that a C library set, which Python cannot put back.

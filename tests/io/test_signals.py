@@ -12,7 +12,7 @@ def test_a_signal_is_noted_and_the_old_handler_comes_back(number):
     with stop_signals() as stop_asked:
         assert not stop_asked()
         signal.raise_signal(number)
-        assert stop_asked()
+        assert stop_asked() == number.name
     assert signal.getsignal(number) == (before or signal.SIG_DFL)
 
 
@@ -22,4 +22,4 @@ def test_a_run_in_another_thread_works_without_handlers():
             return stop_asked()
 
     with ThreadPoolExecutor() as pool:
-        assert pool.submit(run).result() is False
+        assert pool.submit(run).result() == ""

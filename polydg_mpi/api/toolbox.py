@@ -1,0 +1,143 @@
+"""The operators, for a program that builds its own equation from them."""
+
+from collections.abc import Callable, Mapping
+from functools import cached_property
+from pathlib import Path
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from polydg_mpi.api.preparation import Warner, mesh_loader, share_mesh
+from polydg_mpi.api.solution import View, evaluate_at
+from polydg_mpi.arrays import Floats
+from polydg_mpi.errors import InputError
+from polydg_mpi.expressions.field import Field
+from polydg_mpi.mesh.model import Mesh, Tag
+from polydg_mpi.operators.form import Method
+from polydg_mpi.operators.loads import data_cells, volume_load
+from polydg_mpi.operators.operator import Operator
+from polydg_mpi.parallel import world
+from polydg_mpi.physics.binding import Binder
+from polydg_mpi.physics.floating import Floating
+from polydg_mpi.physics.model import build_equation
+from polydg_mpi.physics.problems import Boundary, Data
+from polydg_mpi.physics.settings import Settings
+from polydg_mpi.physics.simulation import default_tolerance, element_degrees, make_strategy, material_degrees
+from polydg_mpi.solvers.coarse import LinearModes
+from polydg_mpi.solvers.linear import LinearSolver
+from polydg_mpi.solvers.systems import System
+from polydg_mpi.space.rules import PointSet, Rules
+from polydg_mpi.space.space import Space, linear_modes
+
+
+class Discretisation:
+    """The polynomials on a mesh, shared among the ranks, each of which must make every call.
+
+    A function is a NumPy array (element, mode) of this rank's coefficients. The basis is orthonormal, so the mass
+    matrix is the identity, and a load ∫ f v is the same array as the projection of f. Arguments are as in `solve`.
+    """
+
+    def __init__(
+        self,
+        mesh: Mesh | str | Path | None,
+        *,
+        degree: int | Mapping[Tag, int] = 1,
+        npoly: int | None = None,
+        method: str = "SIP",
+        penalty: float | None = None,
+        solver: str = "auto",
+    ) -> None:
+        settings, self._monitor = (
+            Settings(degree=degree, npoly=npoly, method=method, penalty=penalty, solver=solver),
+            Warner(),
+        )
+        self._part = part = share_mesh(world(), mesh_loader(mesh), settings, set(), self._monitor)[0]
+        self._binder, self._method = Binder(part.facts, self._monitor, 0.0), Method(settings.method, penalty)
+        degrees = material_degrees(settings, self._binder.materials)
+        self._space = space = Space(part, element_degrees(part, degrees), max(degrees.values()))
+        self._strategy = make_strategy(settings, space, default_tolerance(None, space.max_degree, False), self._monitor)
+
+    def operator(
+        self, *, diffusion: Data = 1.0, reaction: Data = 0.0, velocity: Data = None, boundary: Boundary | None = None
+    ) -> "LinearOperator":
+        """−∇·(diffusion ∇u) + ∇·(velocity u) + reaction · u. Faces without a condition have zero flux."""
+        binder = self._binder
+        with self._part.comm.together():
+            tensor, conditions = (
+                binder.conductivity(diffusion, "diffusion", None),
+                binder.boundary.assign(boundary, "boundary"),
+            )
+            equation = build_equation(
+                binder, tensor, conditions, None, None, binder.zero, velocity=velocity, reaction=reaction
+            )
+        return LinearOperator(self, Operator(self._space, equation, self._method))
+
+    def project(self, data: Data, time: float = 0.0) -> Floats:
+        """The L2 projection of a number, an expression or a function of position."""
+        with self._part.comm.together():
+            return volume_load(self._space, self._field(data), time) * self._space.in_use
+
+    def pointwise(self, function: Callable[..., Floats], *functions: Floats) -> Floats:
+        """The projection of a NumPy function of the functions' values, such as `lambda u, v: u * v**2`."""
+        values = function(*map(self._points.values, functions))
+        return self._points.moments(np.broadcast_to(np.asarray(values, float), self._points.size))
+
+    def integral(self, u: Floats) -> float:
+        return float(self._part.comm.sum(self._space.integrals(u).sum()))
+
+    def norm(self, u: Floats, minus: Data = 0.0, time: float = 0.0) -> float:
+        """The L2 norm of u, or of its difference from a number, an expression or a function of position."""
+        total = 0.0
+        with self._part.comm.together():
+            for patches in data_cells(self._space, field := self._field(minus), time, 2):
+                total += patches.integrals((self._space.values(u, patches) - field(patches, time)) ** 2).sum()
+        return float(np.sqrt(self._part.comm.sum(total)))
+
+    def evaluate(self, u: Floats, points: ArrayLike) -> Floats:
+        """The values (...,) at (..., axis) points; NaN outside the mesh."""
+        return evaluate_at(self._space, u, points)
+
+    def write(self, path: str | Path, /, **functions: Floats) -> Path:
+        """Save functions for ParaView, under the names that they are given by."""
+        return View(self._space, functions).write(path)
+
+    @cached_property
+    def _points(self) -> PointSet:
+        return Rules(self._space).on()
+
+    def _field(self, data: Data) -> Field:
+        return self._binder.scalar(data, "the data", self._binder.zero) or self._binder.zero
+
+
+class LinearOperator:
+    """The discrete operator is `A @ u − A.boundary_load()`. Coefficients are taken at t = 0."""
+
+    def __init__(self, owner: Discretisation, operator: Operator) -> None:
+        self._owner, self._operator, self._matrix = owner, operator, operator.form(0.0).matrix
+        self._solvers: dict[float, LinearSolver] = {}
+
+    def __matmul__(self, u: Floats) -> Floats:
+        return self._matrix.apply(self._checked(u))
+
+    def boundary_load(self, time: float = 0.0) -> Floats:
+        """What the boundary values add to a right-hand side."""
+        return self._operator.load(time)
+
+    def solve(self, load: Floats, shift: float = 0.0) -> Floats:
+        """u with shift · u + A u = load. The preconditioners of the last few shifts are kept."""
+        space = self._operator.space
+        if shift not in self._solvers:
+            if shift == 0 and Floating(space, [self._matrix]).any:
+                raise InputError(
+                    "the operator is singular. Give a shift, a reaction, or a Dirichlet or Robin condition"
+                )
+            system = System(self._matrix, np.full(len(load), float(shift)))
+            solver = LinearSolver(system, lambda: LinearModes(*linear_modes(space)), self._owner._strategy)
+            self._solvers = dict([*self._solvers.items()][-2:]) | {shift: solver}
+        return self._solvers[shift].solve(self._checked(load)[None])[0]
+
+    def _checked(self, u: Floats) -> Floats:
+        in_use = self._operator.space.in_use
+        if np.shape(u) != in_use.shape:
+            raise InputError(f"an array of shape {np.shape(u)} is no function here. Use the shape {in_use.shape}")
+        return np.ascontiguousarray(u * in_use, float)
