@@ -1,0 +1,139 @@
+import os
+import signal
+import subprocess
+import time
+
+import numpy as np
+import pytest
+import pyvista
+
+import polydg_mpi as dg
+from polydg_mpi.mesh import agglomerate
+from polydg_mpi.space import rules
+from tests.cases import write_case
+from tests.support import finish, polydg, start, summary
+
+WAVE = ["PROBLEM monodomain", "CELL all barreto-cressman", "DIFF all 0.05", "INITIAL -67 + 40 * exp(-9*x*x)"]
+COMMON = ["NPOLY 40", "DEGREE 2", "TIMESTEP 0.01", "PROBE p [0.8, 0.4]", "TOL 1e-12"]
+CASES = {
+    "heat": ["PROBLEM heat", "EXACT sin(x + t*y)", "SCHEME bdf3"],
+    "bidomain": ["PROBLEM bidomain", "CELL all cubic", "DIFE all [1, 2]", "SOURCE 90 * (x < 0.5) * (t < 0.33)"],
+    "strang": [*WAVE, "SCHEME strang", "OUTPUT apd m"],
+    "adaptive": [*WAVE, "ADAPT 3 every=3", "SCHEME bdf2"],
+}
+STRIP = dg.box([24, 8], upper=[3, 1])
+
+
+def run(case, *lines, **options):
+    return dg.run(case, *lines, monitor=dg.Monitor(), **options)
+
+
+def assert_same_results(first, second, tolerance=1e-8):
+    tables = [np.loadtxt(folder / "probes.csv", delimiter=",", skiprows=1) for folder in (first, second)]
+    assert tables[0] == pytest.approx(tables[1], abs=tolerance)
+    one, two = summary(first), summary(second)
+    assert (one["dofs"], one["time"]["dofs_mean"]) == (two["dofs"], two["time"]["dofs_mean"])
+    assert one["solution"] == pytest.approx(two["solution"], abs=tolerance)
+    readers = [pyvista.get_reader(folder / "solution.pvd") for folder in (first, second)]
+    assert readers[0].time_values == pytest.approx(readers[1].time_values)
+    sums = []
+    for reader in readers:
+        reader.set_active_time_point(reader.number_time_points - 1)
+        sums.append({name: np.nanmean(np.append(values, 0)) for name, values in reader.read()[0].point_data.items()})
+    assert sums[0] == pytest.approx(sums[1], abs=tolerance)
+
+
+@pytest.mark.parametrize("name", CASES)
+@pytest.mark.parametrize("stop", [0.01, 0.2])
+def test_a_continued_run_ends_where_an_unbroken_one_does(tmp_path, name, stop):
+    case = write_case(
+        tmp_path,
+        STRIP,
+        *COMMON,
+        *CASES[name],
+        "STOPTIME 0.5",
+        "RESTART 0.1",
+        f"TMONITOR {round(100 * stop) * (stop > 0.1) or 1}",
+    )
+    run(case, out=tmp_path / "whole")
+    run(case, f"STOPTIME {stop}", out=tmp_path / "parts")
+    assert run(case, out=tmp_path / "parts", restart=True).summary["time"]["restarted_from"] == pytest.approx(stop)
+    assert_same_results(tmp_path / "whole", tmp_path / "parts")
+
+
+def test_a_checkpoint_survives_another_agglomeration_and_other_rule_points(tmp_path, monkeypatch):
+    case = write_case(tmp_path, STRIP, *COMMON, *WAVE, "STOPTIME 0.2", "RESTART 0.1", "TMONITOR 10")
+    whole = run(case, out=tmp_path / "whole")
+    run(case, "STOPTIME 0.1")
+    compress = rules.compress
+    monkeypatch.setattr(agglomerate, "agglomerate", None)
+    monkeypatch.setattr(rules, "compress", lambda basis, frames, elements, *full: full)
+    assert rules.compress is not compress
+    assert run(case, restart=True)([0.8, 0.4]) == pytest.approx(whole([0.8, 0.4]), abs=1e-2)
+
+
+@pytest.mark.parametrize(
+    ("line", "message"),
+    [
+        ("DEGREE 3", "degree"),
+        ("NPOLY 30", "mesh"),
+        ("TIMESTEP 0.005", "time step"),
+        ("DIFF all 0.06", "diffusion"),
+        ("CELL all barreto-cressman K_bath=4", "K_bath"),
+        ("STOPTIME 0.01", "after STOPTIME"),
+    ],
+)
+def test_another_cases_checkpoint_is_refused_and_kept(tmp_path, line, message):
+    case = write_case(tmp_path, STRIP, *COMMON, *WAVE, "STOPTIME 0.03", "RESTART 0.02")
+    run(case)
+    with pytest.raises(dg.InputError, match=message):
+        run(case, line, restart=True)
+    assert run(case, restart=True).summary["time"]["restarted_from"] == pytest.approx(0.03)
+
+
+def test_the_last_good_checkpoint_outlives_a_blow_up(tmp_path):
+    lines = [
+        "PROBLEM monodomain",
+        "CELL all cubic",
+        "SOURCE 1e5 * (t > 2)",
+        "TIMESTEP 0.5",
+        "STOPTIME 9",
+        "RESTART 0.5",
+    ]
+    case = write_case(tmp_path, dg.box([3, 3]), *lines)
+    with pytest.raises(dg.SolverError, match="blew up at t = 2.5"):
+        run(case)
+    assert run(case, "STOPTIME 2", restart=True).integral() == pytest.approx(-85)
+
+
+def interrupt(folder, number, only_one=False):
+    """Start a run on 2 ranks, and signal the ranks once it has a checkpoint."""
+    process = start(["-m", "polydg_mpi", "run"], ranks=2, cwd=folder)
+    deadline = time.monotonic() + 240
+    while not any(folder.glob("results/checkpoints/step-*")):
+        assert process.poll() is None and time.monotonic() < deadline, finish(process, 1)
+        time.sleep(0.01)
+    listing = subprocess.run(["ps", "-eo", "pid=,ppid=,args="], capture_output=True, text=True, check=True).stdout
+    rows = [line.split(None, 2) for line in listing.splitlines()]
+    family = {str(process.pid)} | {pid for pid, parent, _ in rows if parent == str(process.pid)}
+    ranks = [int(pid) for pid, parent, command in rows if parent in family and "polydg_mpi" in command]
+    for pid in ranks[-1:] if only_one else ranks:
+        os.kill(pid, number)
+    return finish(process, 120)
+
+
+@pytest.mark.parametrize(
+    ("number", "only_one"),
+    [(signal.SIGKILL, True), (signal.SIGTERM, False), (signal.SIGUSR1, True), (signal.SIGINT, False)],
+)
+def test_a_run_that_is_ended_on_2_ranks_continues_on_3(tmp_path, number, only_one):
+    case = write_case(tmp_path, STRIP, *COMMON, *CASES["adaptive"], "STOPTIME 3", "RESTART 0.1", "TMONITOR 100")
+    run(case, out=tmp_path / "whole")
+    ended = interrupt(tmp_path, number, only_one)
+    assert ended.returncode != 0
+    assert "Traceback" not in ended.stderr
+    assert ("--restart" in ended.stdout) == (number in (signal.SIGTERM, signal.SIGUSR1))
+    assert not (tmp_path / "results/summary.json").exists()
+    polydg("run", "--restart", ranks=3, cwd=tmp_path)
+    assert 0 < summary(tmp_path / "results")["time"]["restarted_from"] < 3
+    assert_same_results(tmp_path / "whole", tmp_path / "results", 1e-6)

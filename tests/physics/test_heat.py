@@ -1,0 +1,79 @@
+import numpy as np
+import pytest
+
+import polydg_mpi as dg
+from polydg_mpi.operators import operator
+from tests.cases import jittered, order, solve
+
+SCHEMES = [("bdf1", 0.5, 1), ("bdf2", 0.5, 2), ("bdf3", 0.5, 3), ("cn", 0.5, 2), ("theta", 0.7, 1), ("theta", 0.5, 2)]
+INSULATED = {"all": dg.Neumann(0)}
+
+
+@pytest.mark.parametrize(("scheme", "theta", "expected"), SCHEMES)
+@pytest.mark.parametrize("varying", [False, True])
+def test_each_scheme_has_its_order(scheme, theta, expected, varying):
+    # Space is exact. Diffusion is weak and the run short, so that an error of the first steps would last.
+    problem = dg.Heat(
+        exact="(x*x + y) * sin(3*t + 1) + x * exp(t)",
+        diffusion="0.02 * (1 + t*x)" if varying else 0.02,
+        velocity="[0.1 * cos(t), 0]" if varying else None,
+        boundary={"all": dg.Robin("0.1 + t" if varying else 0.1), 7: dg.Dirichlet()},
+    )
+    steps, mesh = [0.02, 0.01], dg.voronoi(6)
+    errors = [solve(problem, mesh, degree=2, time=dg.Time(dt, 0.7, 0.3, scheme, theta)).errors["L2"] for dt in steps]
+    assert order(steps, errors) == pytest.approx(expected, abs=0.2)
+
+
+@pytest.mark.parametrize("degree", [1, 2, 3])
+@pytest.mark.parametrize("exact", ["sin(2*pi*x) * sin(2*pi*y) * exp(-5*t)", "sin(4*x - 30*t*y)"])
+def test_orders_in_space_on_agglomerates(exact, degree):
+    problem, time = dg.Heat(exact=exact, boundary={"all": dg.Neumann()}), dg.Time(1e-4, 3e-3)
+    errors = [solve(problem, dg.box([4 * n] * 2), degree=degree, npoly=n * n, time=time).errors["L2"] for n in (10, 20)]
+    assert order([2, 1], errors) == pytest.approx(degree + 1, abs=0.35)
+
+
+@pytest.mark.parametrize("scheme", ["bdf1", "bdf3", "cn"])
+@pytest.mark.parametrize("velocity", [None, "[x*(1 - x), 0, z*(1 - z)]"])
+def test_insulated_walls_keep_the_heat_whatever_the_tolerance(scheme, velocity):
+    problem = dg.Heat(initial="1 + (x < 0.3)", velocity=velocity, boundary=INSULATED)
+    time = dg.Time(0.01, 0.2, scheme=scheme)
+    solution = solve(problem, jittered([5, 5, 5]), degree=2, npoly=30, time=time, solver="iterative", tolerance=1e-5)
+    assert solution.integral() == pytest.approx(1.3, abs=1e-12)
+
+
+@pytest.mark.parametrize("scheme", ["bdf1", "bdf2", "bdf3", "cn"])
+@pytest.mark.parametrize(("begin", "end"), [(0, 0.03), (0.013, 0.0172), (0.02, 0.05)])
+def test_a_small_short_pulse_delivers_its_charge(scheme, begin, end):
+    problem = dg.Heat(
+        source=f"1000 * (0.4 < x < 0.41 and 0.2 < y < 0.22 and {begin} <= t <= {end})", boundary=INSULATED
+    )
+    solution = solve(problem, dg.voronoi(9), degree=2, time=dg.Time(0.01, 0.08, scheme=scheme))
+    assert solution.integral() == pytest.approx(0.2 * (end - begin), rel=1e-9)
+
+
+def test_an_explicit_scheme_works_or_names_a_stable_step():
+    problem, mesh = dg.Heat(exact="x*y + t"), dg.box([3, 3])
+    with pytest.raises(dg.SolverError, match="Try TIMESTEP") as refusal:
+        solve(problem, mesh, degree=2, time=dg.Time(0.01, 0.1, scheme="theta", theta=0))
+    step = float(str(refusal.value).split("TIMESTEP ")[1].split(",")[0])
+    assert solve(problem, mesh, degree=2, time=dg.Time(step, 500 * step, scheme="theta", theta=0)).errors["L2"] < 1e-11
+
+
+def test_what_does_not_change_is_built_once(monkeypatch):
+    calls = []
+    for name in ("Form", "volume_load", "wall_load"):
+        original = getattr(operator, name)
+        monkeypatch.setattr(operator, name, lambda *a, f=original: calls.append(f) or f(*a))
+    counts = []
+    for stop in (0.05, 0.5):
+        solve(dg.Heat(exact="exp(-t) * sin(x + y) + t * x"), dg.box([8, 8]), npoly=9, time=dg.Time(0.01, stop))
+        counts.append(len(calls))
+    assert counts[1] == 2 * counts[0] > 0
+
+
+def test_probes_follow_the_exact_solution_and_time_its_crossing():
+    output = dg.Output(probes={"a": [0.3, 0.4], "corner": [0, 0]}, activation=1.0)
+    solution = solve(dg.Heat(exact="x + 2*t*y*y + t"), dg.voronoi(8), degree=2, time=dg.Time(0.07, 0.7), output=output)
+    assert solution.traces["a"] == pytest.approx(0.3 + 1.32 * np.linspace(0, 0.7, 11))
+    assert solution.summary["probes"]["a"]["activation"] == pytest.approx(0.7 / 1.32)
+    assert solution.summary["probes"]["corner"] == {"value": pytest.approx(0.7), "activation": None}

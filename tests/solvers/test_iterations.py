@@ -1,0 +1,37 @@
+import pytest
+
+import polydg_mpi as dg
+from tests.cases import halves, slivers, solve
+
+
+@pytest.mark.parametrize("degree", [1, 2, 3, 4])
+@pytest.mark.parametrize(("cells", "npoly"), [(2, None), (6, None), (6, 20), (14, 500)])
+@pytest.mark.parametrize("jump", [1, 1e6])
+def test_iterations_are_few_whatever_the_size_degree_or_jump(cells, npoly, degree, jump):
+    problem, mesh = dg.Diffusion(source="1 + x", diffusion={1: 1, 2: jump}), halves(dg.box([cells] * 3))
+    solver = solve(problem, mesh, degree=degree, npoly=npoly, solver="iterative", tolerance=1e-8).summary["solver"]
+    assert solver["iterations"] <= 30
+    assert solver["residual"] <= 1e-8
+
+
+@pytest.mark.parametrize("solver", ["direct", "iterative"])
+def test_a_penalty_that_is_too_small_is_named(solver):
+    with pytest.raises(dg.SolverError, match="PENALTY 10"):
+        solve(dg.Diffusion(exact="x"), slivers(), penalty=10, solver=solver)
+
+
+@pytest.mark.parametrize("solver", ["auto", "direct", "iterative"])
+def test_a_singular_problem_gives_no_result(solver):
+    with pytest.raises(dg.SolverError):
+        solve(dg.Diffusion(source=1, diffusion={1: 1, 2: 0}), halves(dg.box([4, 4])), solver=solver)
+
+
+def test_petsc_options_win_and_do_not_outlive_their_run():
+    problem, mesh = dg.Diffusion(exact="exp(x*y)"), dg.box([12, 12])
+    usual = solve(problem, mesh, solver="iterative")
+    other = solve(problem, mesh, solver="iterative", petsc_options="-ksp_type gmres -pc_type jacobi")
+    assert other.summary["solver"]["iterations"] > 3 * usual.summary["solver"]["iterations"]
+    assert other.errors["L2"] == pytest.approx(usual.errors["L2"], rel=1e-3)
+    with pytest.raises(dg.SolverError, match="did not converge"):
+        solve(problem, mesh, solver="iterative", petsc_options="-ksp_max_it 2")
+    assert solve(problem, mesh, solver="iterative").summary["solver"] == usual.summary["solver"]
