@@ -6,11 +6,11 @@ from contextlib import contextmanager
 from pathlib import Path
 
 from polydg_mpi.cli.endings import describe
+from polydg_mpi.cli.petsc_start import petsc_loads, start_petsc
 from polydg_mpi.cli.progress import Console
-from polydg_mpi.errors import InputError
 from polydg_mpi.io.case import Case, read_case
 from polydg_mpi.io.case.reader import DEFAULT_CASE
-from polydg_mpi.parallel import engine_name, world
+from polydg_mpi.parallel import world
 from polydg_mpi.version import __version__
 
 
@@ -27,34 +27,16 @@ def add_case_arguments(parser: argparse.ArgumentParser) -> None:
 @contextmanager
 def started(arguments: argparse.Namespace) -> Iterator[Console]:
     """Start MPI and PETSc, and give the console of this rank."""
-    comm = world()
-    console = Console(comm.is_root, arguments.quiet, append=arguments.restart)
-    if engine_name() == "petsc":
-        with comm.together():
-            _start_petsc(arguments.petsc_options)
-        where = f"PETSc on {comm.size} rank{'s' * (comm.size > 1)}"
-    else:
-        where = "one process with SciPy (`polydg doctor` tells how to get MPI and PETSc)"
-    console.info(f"polydg {__version__}, {where}")
+    if petsc_loads():
+        start_petsc(arguments.petsc_options)
+    console = Console(world().is_root, arguments.quiet, append=arguments.restart)
+    console.info(f"polydg {__version__}")
     try:
         yield console
     except Exception as error:
         console.close(describe(error))
         raise
     console.close()
-
-
-def _start_petsc(options: Sequence[str]) -> None:
-    """Some options, such as -log_view and -options_file, are read only at the start."""
-    import petsc4py
-
-    try:
-        # PETSc's handler would report a batch system's SIGTERM, or a closed pipe, as a crash.
-        petsc4py.init(["polydg", "-no_signal_handler", *options])
-    except RuntimeError:
-        raise InputError(
-            "PETSc did not start. Mend or remove the options with a single dash, and PETSC_OPTIONS"
-        ) from None
 
 
 def load_case(arguments: argparse.Namespace, console: Console, further_lines: Sequence[str] = ()) -> Case:

@@ -100,12 +100,7 @@ def _check(case: Case, study: Study) -> None:
 def _measure(case: Case, console: Console) -> Row:
     from polydg_mpi.api import run_case
 
-    console.seconds.clear()
     summary = run_case(case, console, write=False).summary
-    if summary.get("stopped"):
-        error = InputError(f"the study was stopped by {summary['stopped']}. convergence.csv has the finished runs")
-        error.on_all_ranks = True
-        raise error
     given = {tag: degree.value for tag, degree in case.settings.degree.items()}
     named = [degree for tag, degree in given.items() if tag != "all"]
     return {

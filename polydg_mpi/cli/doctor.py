@@ -12,6 +12,7 @@ from dataclasses import dataclass, field
 from importlib import import_module
 from pathlib import Path
 
+from polydg_mpi.cli.petsc_start import petsc_loads, start_petsc
 from polydg_mpi.cli.progress import labelled
 from polydg_mpi.errors import InputError
 from polydg_mpi.memory import UNLIMITED, available_bytes
@@ -78,19 +79,25 @@ def _libraries(found: Findings) -> None:
 
 
 def _engine(found: Findings) -> None:
-    found.facts["engine"] = engine_name()
-    if engine_name() == "scipy":
-        found.facts |= {"MPI": "not in use", "PETSc": "not in use", "solvers": "SciPy's, on one process"}
+    if not petsc_loads():
+        found.facts |= {
+            "engine": engine_name(),
+            "MPI": "not in use",
+            "PETSc": "not in use",
+            "solvers": "SciPy's, on one process",
+        }
         found.advice.append(f"runs are limited to one process, and slower, because {_why_no_petsc()}")
         world()
         return
     from mpi4py import MPI
 
+    found.facts["engine"] = "petsc"
     vendor, release = MPI.get_vendor()
     libraries = _loaded(r"libmpi(ch)?(-\w+)?\.so")
     found.facts["MPI"] = ", ".join([f"{vendor} {'.'.join(map(str, release))}", *libraries])
     if len(libraries) > 1:
         raise InputError("mpi4py and PETSc use different MPI libraries. Install both on one, as `make setup` does")
+    start_petsc()
     if launcher_size() == 1 or MPI.COMM_WORLD.size == 1:
         _launcher(found, vendor, libraries)
     else:

@@ -1,5 +1,6 @@
 """What a run shows: phases and a bar on a terminal, plain lines in a batch log, and those lines in run.log."""
 
+import math
 import os
 import re
 import shutil
@@ -65,16 +66,18 @@ class Console(Monitor):
         self._log: Path | None = None
         self._unlogged: list[str] = []
         self._phases: list[str] = []
+        self._shown: set[str] = set()
         self._status = ""
-        self._first = (clock(), 1.0)
-        self._fraction, self._drawn_at, self._last_line = 2.0, 0.0, self._first
-        """`_first` and `_last_line` are the time and the fraction at the first report and at the last plain line."""
+        self._fraction, self._drawn_at = math.inf, 0.0
+        # The time and the fraction at a task's first report, and at its last plain line.
+        self._first = self._last_line = (0.0, 0.0)
 
     @contextmanager
     def phase(self, name: str) -> Iterator[None]:
-        outermost, repeated, start = not self._phases, name in self.seconds, self._clock()
+        outermost, repeated, start = not self._phases, name in self._shown, self._clock()
         self._phases.append(name)
         if outermost and not repeated:
+            self._shown.add(name)
             self._draw(labelled(name, "..."))
         try:
             with super().phase(name):

@@ -97,6 +97,8 @@ def test_ranks_that_fail_alone_end_all_with_one_message(failing, error, status):
     [
         (["run"], {}, "Poly.input: no such file"),
         (["run", "--bad"], {}, "unrecognized"),
+        (["run", "-options_file", "absent"], {}, "absent: no such file"),
+        (["run"], {"PETSC_OPTIONS": "-options_file absent"}, "PETSc did not start"),
         (["run"], {"POLYDG_ENGINE": "scipy"}, "serves one"),
     ],
 )
