@@ -129,7 +129,7 @@ def orders(before: Row, after: Row, axis: str) -> Row:
 
 
 def _table_line(row: Row, axis: str, header: bool = False) -> str:
-    columns = [("degree", 6, "d"), ("elements", 10, "d"), ("dofs", 10, "d")]
+    columns = [("degree", 7, "d"), ("elements", 10, "d"), ("dofs", 10, "d")]
     columns.append(("timestep" if axis == "timestep" else "h", 10, ".4g"))
     for norm in _SHOWN_NORMS:
         columns += [(norm, 11, ".3e"), (f"order_{norm}", 6, ".2f")]
@@ -139,7 +139,7 @@ def _table_line(row: Row, axis: str, header: bool = False) -> str:
             return ("rate" if axis == "degree" else "order") if name.startswith("order") else name
         return "-" if row[name] is None else format(row[name], form)
 
-    return "".join(f" {cell(name, form)}".rjust(width) for name, width, form in columns).removeprefix(" ")
+    return "".join(f" {cell(name, form)}".rjust(width) for name, width, form in columns)
 
 
 def _plot(path: Path, series: Sequence[list[Row]], axis: str, case: Case) -> None:

@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from polydg_mpi.arrays import Floats, Ints, slices
+from polydg_mpi.arrays import Floats
 from polydg_mpi.errors import InputError
 from polydg_mpi.mesh.cells import CellMesh, position
 from polydg_mpi.mesh.faces import CROWDED, facet_nodes
-from polydg_mpi.mesh.model import Mesh, signed_volumes
+from polydg_mpi.mesh.model import Mesh
 from polydg_mpi.monitor import Monitor
 
 _ROUNDING = 4e-16
@@ -14,11 +14,9 @@ _ROUNDING = 4e-16
 
 def check_cells(mesh: Mesh, cells: CellMesh, monitor: Monitor) -> None:
     """Refuse flat and repeated cells and facets in three cells, and report cells that overlap their neighbours."""
-    signed = signed_volumes(mesh.points, mesh.simplices)
-    vars(mesh)["volumes"] = np.abs(signed)
     _refuse_flat(mesh, cells)
     _refuse_crowded(mesh, cells)
-    _report_folds(mesh, cells, signed < 0, monitor)
+    _report_folds(mesh, cells, monitor)
 
 
 def _flat_below(size: Floats, reach: Floats, dimension: int) -> Floats:
@@ -67,16 +65,12 @@ def _refuse_crowded(mesh: Mesh, cells: CellMesh) -> None:
     )
 
 
-def _report_folds(mesh: Mesh, cells: CellMesh, negative: Ints, monitor: Monitor) -> None:
-    """Two simplices must lie on opposite sides of the facet that they share."""
-    sides = (negative[:, None] ^ (np.arange(mesh.dimension + 1) % 2 == 1)).ravel()
-    twins, folded = mesh.twins.ravel(), []
-    for part in slices(len(twins), 1 << 16):
-        folded.append(part.start + np.flatnonzero((sides[part] == sides[twins[part]]) & (twins[part] >= 0)))
-    facets = np.concatenate(folded)
+def _report_folds(mesh: Mesh, cells: CellMesh, monitor: Monitor) -> None:
+    facets, twins = mesh.folds, mesh.twins.ravel()
     if len(facets):
         one, other = mesh.cell_of[np.array([facets[0], twins[facets[0]]]) // (mesh.dimension + 1)]
         monitor.notice(
             f"{mesh.source}: the mesh is tangled: at {len(facets) // 2} facets both cells lie on the same side and "
-            f"overlap, first {cells.describe(one)} and {cells.describe(other)}. Results are wrong there: mesh again"
+            f"overlap, first {cells.describe(one)} and {cells.describe(other)}. These facets count as slits with no flux, "
+            "or with that of EXACT. Mesh again if that matters"
         )

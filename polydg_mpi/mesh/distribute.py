@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from polydg_mpi.arrays import Floats, Ints, offsets, ranges, run_starts
-from polydg_mpi.mesh.faces import match_facets
-from polydg_mpi.mesh.facts import MeshFacts, survey
+from polydg_mpi.mesh.faces import BOUNDARY, match_facets
+from polydg_mpi.mesh.facts import FOLDED, MeshFacts, survey
 from polydg_mpi.mesh.model import Mesh
 from polydg_mpi.mesh.part import Part
 from polydg_mpi.parallel import Comm, Halo, by_rank
@@ -151,6 +151,9 @@ def _unpack(comm: Comm, facts: MeshFacts, parcels: list[_Parcel]) -> Part:
     counts, leaders, n_elements = np.diff(starts)[order], leaders[order], int(owned.sum())
     rows = grouped[ranges(starts[order], counts)]
     simplices, ids, owners = columns["nodes"].take(rows, axis=0), columns["element"][leaders], columns["owner"][leaders]
+    twins, boundary = match_facets(simplices, len(points)), columns["boundary"].take(rows, axis=0)
+    if facts.folded:
+        twins[boundary == FOLDED] = BOUNDARY
     return Part(
         comm=comm,
         facts=facts,
@@ -160,8 +163,8 @@ def _unpack(comm: Comm, facts: MeshFacts, parcels: list[_Parcel]) -> Part:
         simplex_ids=columns["id"][rows],
         element_of=np.repeat(np.arange(len(order), dtype=np.int32), counts),
         materials=columns["material"][rows],
-        twins=match_facets(simplices, len(points))[: counts[:n_elements].sum()],
-        boundary=columns["boundary"].take(rows, axis=0),
+        twins=twins[: counts[:n_elements].sum()],
+        boundary=boundary,
         arrays={name.removeprefix(_ARRAY): a[rows] for name, a in columns.items() if name.startswith(_ARRAY)},
         element_ids=ids,
         owners=owners,

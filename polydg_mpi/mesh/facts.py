@@ -10,6 +10,9 @@ from polydg_mpi.mesh.faces import BOUNDARY, connected_pieces, facet_nodes
 from polydg_mpi.mesh.kinds import find_rows
 from polydg_mpi.mesh.model import Mesh, Tag
 
+INTERIOR, FOLDED = -1, -2
+"""The classes of facets that are not on the boundary. No flux is consistent across a fold, so it is cut open."""
+
 
 @dataclass(frozen=True)
 class MeshFacts:
@@ -23,6 +26,7 @@ class MeshFacts:
         materials: tag → number of cells.
         boundary_classes: the different sets of tags that boundary facets have; the first is the empty set.
         boundary_counts: the number of facets in each class.
+        folded: whether there are facets of the class FOLDED, which is no part of the boundary that users name.
         interior_tags: tags that lie on interior facets alone.
         arrays: name → number of components of each cell array.
         fingerprint: changes with the geometry, the materials and the elements.
@@ -44,15 +48,18 @@ class MeshFacts:
     boundary_classes: list[tuple[int, ...]]
     boundary_counts: list[int]
     boundary_names: dict[str, int]
+    folded: bool
     interior_tags: list[int]
     arrays: dict[str, int]
     fingerprint: str
 
 
 def survey(mesh: Mesh) -> tuple[MeshFacts, Ints, Ints]:
-    """The facts, the (simplex, facet) class of each boundary facet, and the (element,) connected pieces."""
+    """The facts, the (simplex, facet) class of each facet, and the (element,) connected pieces."""
     classes, facet_classes, counts = _boundary_classes(mesh)
-    pieces = _element_pieces(mesh)
+    pieces = _element_pieces(
+        mesh, np.where(facet_classes == FOLDED, BOUNDARY, mesh.twins) if len(mesh.folds) else mesh.twins
+    )
     sampled = mesh.simplices[np.linspace(0, len(mesh.simplices) - 1, 23).astype(int)]
     checksum = 0
     for array, kind in ((mesh.points, "<f4"), (mesh.simplices, "<i4"), (mesh.elements, "<i4"), (mesh.materials, "<i8")):
@@ -77,6 +84,7 @@ def survey(mesh: Mesh) -> tuple[MeshFacts, Ints, Ints]:
         boundary_classes=classes,
         boundary_counts=counts,
         boundary_names=mesh.boundary_names,
+        folded=len(mesh.folds) > 0,
         interior_tags=sorted(set(np.unique(mesh.facet_tags).tolist()).difference(*classes)),
         arrays={name: values[0].size for name, values in mesh.cell_data.items()},
         fingerprint=f"{mesh.n_cells} cells in {len(pieces)} elements, checksum {checksum:08x}",
@@ -94,13 +102,13 @@ def _boundary_classes(mesh: Mesh) -> tuple[list[tuple[int, ...]], Ints, list[int
         before, inverse = np.unique(class_of[members], return_inverse=True)
         class_of[members] = len(classes) + inverse
         classes += [(*classes[old], tag) for old in before]
-    facet_classes = np.zeros(mesh.twins.shape, np.int32)
-    facet_classes.flat[outer] = class_of
+    facet_classes = np.full(mesh.twins.shape, INTERIOR, np.int32)
+    facet_classes.flat[outer], facet_classes.flat[mesh.folds] = class_of, FOLDED
     return classes, facet_classes, np.bincount(class_of, minlength=len(classes)).tolist()
 
 
-def _element_pieces(mesh: Mesh) -> Ints:
-    of_simplex = connected_pieces(mesh.twins, np.zeros(len(mesh.simplices), np.int64))
+def _element_pieces(mesh: Mesh, twins: Ints) -> Ints:
+    of_simplex = connected_pieces(twins, np.zeros(len(mesh.simplices), np.int64))
     elements = mesh.elements[mesh.cell_of]
     pieces = np.empty(mesh.n_elements, np.int32)
     pieces[elements] = of_simplex

@@ -67,7 +67,20 @@ class Mesh:
     @cached_property
     def volumes(self) -> Floats:
         """(simplex,) volumes, or areas in 2D."""
-        return np.abs(signed_volumes(self.points, self.simplices))
+        return np.abs(self._signed_volumes)
+
+    @cached_property
+    def folds(self) -> Ints:
+        """The facets, as simplex · (d + 1) + k, whose two simplices lie on the same side of them and overlap."""
+        sides = ((self._signed_volumes < 0)[:, None] ^ (np.arange(self.dimension + 1) % 2 == 1)).ravel()
+        twins, parts = self.twins.ravel(), slices(sides.size, 1 << 16)
+        return np.concatenate(
+            [p.start + np.flatnonzero((sides[p] == sides[twins[p]]) & (twins[p] >= 0)) for p in parts]
+        )
+
+    @cached_property
+    def _signed_volumes(self) -> Floats:
+        return signed_volumes(self.points, self.simplices)
 
     @cached_property
     def twins(self) -> Ints:
@@ -78,7 +91,7 @@ class Mesh:
         """A copy with other tags or elements, which keeps what is already known of the geometry."""
         assert not {"points", "simplices"} & changes.keys()
         copy = replace(self, **changes)
-        vars(copy).update({name: value for name, value in vars(self).items() if name in ("volumes", "twins")})
+        vars(copy).update({name: value for name, value in vars(self).items() if name in ("volumes", "folds", "twins")})
         return copy
 
 

@@ -133,7 +133,7 @@ class Form:
         degrees = np.arange(1, space.max_degree + 1) if adaptive else np.unique(space.degrees)
         constants = trace_constants(space, degrees.tolist())
         raise_where_varying(
-            space, self.equation.diffusion, self.time, self.matrix.diagonal, constants, degrees.tolist()
+            space, self.equation.diffusion, self.time, self.matrix.diagonal, self.degree, constants, degrees.tolist()
         )
         return constants
 

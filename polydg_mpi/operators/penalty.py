@@ -76,15 +76,18 @@ def _facet_eigenvalues(dimension: int, degree: int) -> Floats:
 
 
 def raise_where_varying(
-    space: Space, diffusion: Field, time: float, blocks: Floats, constants: Floats, degrees: list[int]
+    space: Space, diffusion: Field, time: float, blocks: Floats, rule: int, constants: Floats, degrees: list[int]
 ) -> None:
-    """Where a varies in an element, C must also bound ∮ a∇v·∇v / ∫ a∇v·∇v. `blocks` holds the latter integrals."""
+    """Where a varies in an element, C must also bound ∮ a∇v·∇v / ∫ a∇v·∇v. `blocks` holds the latter integrals.
+
+    `rule` is the degree of the form's rule on faces: at the same points, the bound holds however rough a is.
+    """
     part = space.part
     varying = ~constant_on(part, diffusion)
     elements = np.flatnonzero(varying)
     surface = np.zeros((len(elements), space.size, space.size))
     facets = part.surface_facets[varying[part.elements_of(part.surface_facets)]] if len(elements) else elements
-    for patches in over_facets(part, 2 * space.max_degree, facets, most_patches(space)):
+    for patches in over_facets(part, rule, facets, most_patches(space)):
         rows = np.searchsorted(elements, patches.groups[0])
         add_blocks(surface, rows, stiffness(space, patches, one_sided(diffusion, patches, time)))
     for degree in degrees if len(elements) else ():

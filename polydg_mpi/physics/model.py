@@ -10,6 +10,7 @@ from polydg_mpi.errors import InputError
 from polydg_mpi.expressions.calculus import derivative
 from polydg_mpi.expressions.field import Field
 from polydg_mpi.expressions.tree import NORMALS, variable
+from polydg_mpi.mesh.facts import FOLDED
 from polydg_mpi.operators.equation import Equation, Wall, divergence, gradient
 from polydg_mpi.physics.binding import Binder
 from polydg_mpi.physics.cells.model import CellModel
@@ -119,4 +120,6 @@ def build_equation(
         count, total_count = sum(facts.boundary_counts[number] for number in free), sum(facts.boundary_counts)
         report = binder.monitor.notice if conditions else binder.monitor.info
         report(f"{count:,} of {total_count:,} boundary faces have no condition{suffix}, and so zero flux")
+    if facts.folded:
+        walls.append(Wall((FOLDED,), False, normal_flux, zero))
     return Equation(diffusion, flow, decay, source or zero, tuple(walls), exact)

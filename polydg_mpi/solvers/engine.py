@@ -44,8 +44,13 @@ class Engine(Protocol):
     def user_chose(self, option: str) -> bool:
         """Whether the user gave this option, such as pc_type, to the main solver."""
 
-    def krylov(self, comm: Comm, size: int, apply: Map, preconditioner: Map | Assembled, definite: bool) -> Krylov:
-        """CG if the matrix is symmetric and definite, else GMRES. An assembled preconditioner is factorised."""
+    def krylov(
+        self, comm: Comm, size: int, apply: Map, preconditioner: Map | Assembled, definite: bool, plain: bool
+    ) -> Krylov:
+        """CG if the matrix is symmetric and definite, else GMRES. An assembled preconditioner is factorised.
+
+        CG tests the preconditioned residual, which is like the error, unless `plain`. GMRES tests the plain one.
+        """
 
     def coarse_solver(self, comm: Comm, matrix: Assembled, symmetric: bool) -> Map:
         """A fixed, linear, approximate inverse."""

@@ -76,13 +76,16 @@ class LinearSolver:
                     raise self._failure(f"the matrix is not positive on {error} elements", True) from None
                 return self._set_up(True)
         self.strategy.used = "direct" if self.direct else "iterative"
-        self._definite = definite
+        # Where the mass dominates, residual/shift bounds the error closely, which saves a cycle in each solve.
+        massive = len(self._multigrids) == 1 and self._multigrids[0].coarse is None
+        self._unit = self.comm.min(system.shift.min(initial=np.inf)) if massive or not definite else 1.0
         self._krylov: Krylov = engine().krylov(
             self.comm,
             int(np.prod(self.shape)),
             self._apply,
             self._cycle if self._multigrids else preconditioner,
             definite,
+            massive,
         )
 
     def _stays_definite(self, users: bool) -> bool:
@@ -114,9 +117,7 @@ class LinearSolver:
             self._krylov.precondition(flat, x)  # the first solves have shown that the factors are sound
             outcome = Outcome(1, strategy.residual)
         else:
-            # CG tests the preconditioned residual, which is like the error; GMRES tests the plain one.
-            unit = 1.0 if self._definite or not scale else self.comm.min(system.shift.min(initial=np.inf))
-            outcome = self._krylov.solve(flat, x, strategy.tolerance, strategy.tolerance * scale * unit)
+            outcome = self._krylov.solve(flat, x, strategy.tolerance, strategy.tolerance * scale * self._unit)
         if self.direct and not scale and not outcome.failure:
             outcome = self._verified(flat, x, outcome)
         if outcome.failure:

@@ -152,11 +152,13 @@ def coarse_solver(comm: Comm, matrix: Assembled, symmetric: bool) -> Map:
 
 
 class _Krylov:
-    def __init__(self, comm: Comm, size: int, apply: Map, preconditioner: Map | Assembled, definite: bool) -> None:
+    def __init__(self, comm: Comm, size: int, apply: Map, preconditioner: Map | Assembled, definite: bool, plain: bool) -> None:
         self.ksp = ksp = PETSc.KSP().create(comm.mpi)
         operator = PETSc.Mat().createPython(((size, None), (size, None)), _Shell(apply), comm=comm.mpi)
         operator.setUp()
         defaults: dict[str, Any] = {"ksp_max_it": MAX_ITERATIONS, "ksp_type": "cg"}
+        if definite and plain and not user_chose("ksp_type"):
+            defaults["ksp_norm_type"] = "unpreconditioned"
         if not definite and not user_chose("ksp_type"):
             defaults |= {"ksp_type": "gmres", "ksp_pc_side": "right", "ksp_gmres_restart": GMRES_RESTART}
             defaults["ksp_gmres_cgs_refinement_type"] = "refine_ifneeded"

@@ -40,8 +40,9 @@ class _NotFinite(Exception):
 
 
 class _Krylov:
-    def __init__(self, size: int, apply: Map, precondition: Map, definite: bool) -> None:
+    def __init__(self, size: int, apply: Map, precondition: Map, definite: bool, plain: bool) -> None:
         self.size, self.apply, self.precondition, self.definite = size, apply, precondition, definite
+        self.plain = plain
 
     def _operator(self, *maps: Map) -> Any:
         def image(x: Floats) -> Floats:
@@ -59,8 +60,8 @@ class _Krylov:
         common = {"rtol": relative, "callback": lambda _: steps.append(None)}
         try:
             if self.definite:
-                # SciPy tests the plain residual, and `absolute` is meant for the preconditioned one.
-                absolute *= np.linalg.norm(b) / (np.linalg.norm(preconditioner @ b) or 1) if absolute else 0
+                if absolute and not self.plain:  # SciPy tests the plain residual in any case
+                    absolute *= np.linalg.norm(b) / (np.linalg.norm(preconditioner @ b) or 1)
                 x[:], status = linalg.cg(matrix, b, M=preconditioner, atol=absolute, maxiter=MAX_ITERATIONS, **common)
             else:
                 # Preconditioned from the right. The residual that round-off leaves is not asked to shrink further.
@@ -80,7 +81,7 @@ class _Krylov:
         return Outcome(len(steps), residual, "too many iterations" if status else "")
 
 
-def krylov(comm: Comm, size: int, apply: Map, preconditioner: Map | Assembled, definite: bool) -> _Krylov:
+def krylov(comm: Comm, size: int, apply: Map, preconditioner: Map | Assembled, definite: bool, plain: bool) -> _Krylov:
     if isinstance(preconditioner, Assembled):
         preconditioner = coarse_solver(comm, preconditioner, definite)
-    return _Krylov(size, apply, preconditioner, definite)
+    return _Krylov(size, apply, preconditioner, definite, plain)

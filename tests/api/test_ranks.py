@@ -27,6 +27,8 @@ full = dg.Diffusion(exact="exp(x*y + z)", diffusion={1: "1 + y", 2: "1 + y"}, ve
 plain, many = dg.Diffusion(exact="exp(x*y)"), {"solver": "iterative", "tolerance": 1e-12}
 neuron = dg.Monodomain(cell="barreto-cressman", diffusion=0.05, initial="-67 + 40 * exp(-9*x*x)")
 bidomain = dg.Bidomain(cell="cubic", extracellular=[2, 1], source="90 * (x + y < 0.5)")
+floating = dg.Diffusion(source="cos(pi*x)", boundary={"all": dg.Neumann()})
+heat = dg.Heat(exact="sin(x + t*y)")
 runs = {
     "polyhedra": solve(full, cube, degree={1: 2, 2: 3}, npoly=40, **many),
     "tetrahedra": solve(plain, cube, degree=2, penalty=30, **many),
@@ -34,10 +36,10 @@ runs = {
     "idle ranks": solve(plain, square, degree=3, npoly=2, **many),
     "idle ranks, simplices": solve(plain, dg.box([1, 1]), degree=3, **many),
     "idle ranks, direct": solve(plain, square, degree=3, npoly=1),
-    "idle ranks, in time": solve(neuron, square, npoly=1, time=dg.Time(0.01, 0.3), adapt=dg.Adapt(2), **many),
-    "floating": solve(dg.Diffusion(source="cos(pi*x)", boundary={"all": dg.Neumann()}), two_squares(), degree=2, **many),
+    "idle in time": solve(neuron, square, npoly=1, time=dg.Time(0.01, 0.3), adapt=dg.Adapt(2), **many),
+    "floating": solve(floating, two_squares(), degree=2, **many),
     "steady adaptivity": solve(plain, square, npoly=20, adapt=dg.Adapt(5, tolerance=1e-4), **many),
-    "heat": solve(dg.Heat(exact="sin(x + t*y)"), square, degree=2, npoly=9, time=dg.Time(0.1, 1, scheme="bdf3"), **many),
+    "heat": solve(heat, square, degree=2, npoly=9, time=dg.Time(0.1, 1, scheme="bdf3"), **many),
     "bidomain": solve(bidomain, square, degree=2, time=dg.Time(0.05, 0.5), **many),
     "adaptive": solve(neuron, strip, time=dg.Time(0.01, 0.4), adapt=dg.Adapt(3, every=2), **many),
 }

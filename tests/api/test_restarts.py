@@ -101,7 +101,7 @@ def test_the_last_good_checkpoint_outlives_a_blow_up(tmp_path):
         "RESTART 0.5",
     ]
     case = write_case(tmp_path, dg.box([3, 3]), *lines)
-    with pytest.raises(dg.SolverError, match="blew up at t = 2.5"):
+    with pytest.raises(dg.SolverError, match=r"blew up at t = 2.5"):
         run(case)
     assert run(case, "STOPTIME 2", restart=True).integral() == pytest.approx(-85)
 

@@ -28,7 +28,7 @@ def test_values_and_gradients_at_points_corners_included(quadratic):
 def test_integrals_and_fluxes_by_tag(quadratic):
     assert [quadratic.integral(tag) for tag in (1, 2, "all")] == pytest.approx([1 / 6, 5 / 12, 7 / 12])
     assert [quadratic.flux(tag) for tag in (5, 7, 2, "all")] == pytest.approx([4, 0, 1, 4], abs=1e-8)
-    with pytest.raises(dg.InputError, match="no boundary tag 9. Its boundary tags are 2, 3, 4, 5, 6, 7"):
+    with pytest.raises(dg.InputError, match=r"no boundary tag 9. Its boundary tags are 2, 3, 4, 5, 6, 7"):
         quadratic.flux(9)
 
 
@@ -111,7 +111,7 @@ def test_bad_data_are_named(problem, options, message):
 
 
 def test_a_run_that_cannot_fit_is_refused_before_assembly():
-    with pytest.raises(dg.InputError, match="GB .* more ranks on more nodes"):
+    with pytest.raises(dg.InputError, match=r"GB .* more ranks on more nodes"):
         solve(dg.Diffusion(), dg.box([60, 60, 60]), degree=8)
 
 

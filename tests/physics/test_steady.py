@@ -46,10 +46,10 @@ def test_orders_on_tetrahedra(degree):
 
 @pytest.mark.parametrize("degree", [1, 2, 3, 4])
 def test_orders_on_polyhedra(degree):
-    counts, mesh = np.array([100, 400, 700]), dg.box([14] * 3)
-    errors = [solve(CUBE, mesh, degree=degree, npoly=count).errors for count in counts]
-    assert order(counts ** (-1 / 3), [e["L2"] for e in errors]) == pytest.approx(degree + 1, abs=0.45)
-    assert order(counts ** (-1 / 3), [e["DG"] for e in errors]) == pytest.approx(degree, abs=0.45)
+    counts, meshes = np.array([100, 400, 700]), [dg.box([n] * 3) for n in (10, 16, 19)]  # 60 cells in an element
+    errors = [solve(CUBE, mesh, degree=degree, npoly=count).errors for count, mesh in zip(counts, meshes)]
+    assert order(counts ** (-1 / 3), [e["L2"] for e in errors]) == pytest.approx(degree + 1, abs=0.3)
+    assert order(counts ** (-1 / 3), [e["DG"] for e in errors]) == pytest.approx(degree, abs=0.3)
 
 
 @pytest.mark.parametrize("degree", [1, 2, 3, 4])
