@@ -4,6 +4,8 @@ from collections.abc import Callable
 from typing import Any
 
 import numba
+from llvmlite import ir
+from numba.extending import intrinsic
 
 # Sums may be reordered, so that they vectorise; NaN and infinity keep their meaning, so that blow-ups show.
 _FAST_MATH = {"reassoc", "contract", "nsz", "arcp"}
@@ -21,3 +23,25 @@ def kernel(function: Callable[..., Any]) -> Any:
 def inline(function: Callable[..., Any]) -> Any:
     """A helper that is compiled into its callers. Keep it in their file, whose changes refresh the cache."""
     return numba.njit(inline="always", fastmath=_FAST_MATH, error_model="numpy")(function)
+
+
+def emit_prefetch(builder: Any, address: Any, level: int) -> None:
+    """The instruction that starts to bring an address, which need not exist, into the cache of this level."""
+    pointer, flag = ir.IntType(8).as_pointer(), ir.IntType(32)
+    kind = ir.FunctionType(ir.VoidType(), [pointer, flag, flag, flag])
+    instruction = builder.module.declare_intrinsic("llvm.prefetch", [pointer], kind)
+    to_read, of_data = flag(0), flag(1)
+    builder.call(instruction, [builder.bitcast(address, pointer), to_read, flag(4 - level), of_data])
+
+
+@intrinsic
+def prefetch(typing_context: Any, array: Any, row: Any, column: Any) -> Any:
+    """Start to bring array[row, column] of a C-contiguous array into the second-level cache. Any index is safe."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        view = context.make_array(signature.args[0])(context, builder, arguments[0])
+        index = builder.add(builder.mul(arguments[1], builder.extract_value(view.shape, 1)), arguments[2])
+        emit_prefetch(builder, builder.gep(view.data, [index]), 2)
+        return context.get_dummy_value()
+
+    return numba.void(array, numba.int64, numba.int64), generate

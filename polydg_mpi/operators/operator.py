@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -39,20 +38,14 @@ class _Term:
 
     factor: Expression
     datum: Field
-    integrate: Callable[[Field, float], Floats]
     wall: Wall | None
+    inflow: bool
     moving: bool
     kept: dict[float, Floats] = field(default_factory=dict)
     unresolved: Floats | None = None
 
     def __post_init__(self) -> None:
         self.switches = any(node.operation in _SWITCHES for node in postorder([self.factor]))
-
-    def moments(self, time: float) -> Floats:
-        key = time if self.moving else 0.0
-        if key not in self.kept:
-            self.kept = dict([*self.kept.items()][-1:]) | {key: self.integrate(self.datum, time)}
-        return self.kept[key]
 
     def factors(self, times: Floats | float) -> Floats:
         values = evaluate(self.factor, {"t": times})
@@ -89,14 +82,11 @@ class Operator:
         self.space, self.equation, self.method, self._points = space, equation, method, points
         self.varies_in_time = equation.varies_in_time
         self._forms = [Form(space, equation, method, time)]
-        self._terms = self._split(equation.source, self._source, None, False)
+        self._terms = _split(equation.source)
         for wall in equation.walls:
-            moves = self.varies_in_time and wall.dirichlet
-            self._terms += self._split(wall.value, partial(self._on_wall, wall, False), wall, moves)
+            self._terms += _split(wall.value, wall, self.varies_in_time and wall.dirichlet)
             if not (wall.dirichlet or equation.velocity.is_zero or equation.inflow is None):
-                self._terms += self._split(
-                    equation.inflow, partial(self._on_wall, wall, True), wall, self.varies_in_time
-                )
+                self._terms += _split(equation.inflow, wall, self.varies_in_time, inflow=True)
         self._last_step = 0.0
 
     def form(self, time: float) -> Form:
@@ -121,7 +111,7 @@ class Operator:
             for term in terms:
                 for time, weight in term.shares(when) if isinstance(when, Step) else [(when, term.factors(when))]:
                     if weight:
-                        out += weight * term.moments(self._known(term, time))
+                        out += weight * self._moments(term, time)
         out *= self.space.in_use
         return out
 
@@ -133,7 +123,7 @@ class Operator:
             for term in self._terms:
                 if term.wall or not (size := np.abs(term.factors(time + np.linspace(0, horizon, 200))).max()):
                     continue
-                moments = term.moments(self._known(term, time))
+                moments = self._moments(term, time)
                 if term.moving and (points := self._small_rule(term.datum)):
                     missed = term.datum(points.patches, time)[:, 0] - points.values(moments)
                     term.unresolved = points.integrals(missed**2)
@@ -151,43 +141,38 @@ class Operator:
         self._forms = self._forms[-1:]
         return self._forms[0].change_degrees(before)
 
-    def _known(self, term: _Term, time: float) -> float:
-        """The same time as an earlier step had it, which differs by round-off."""
-        return (
-            next((key for key in term.kept if abs(key - time) <= 1e-9 * self._last_step), time) if term.moving else time
-        )
-
-    @staticmethod
-    def _split(
-        datum: Field, integrate: Callable[[Field, float], Floats], wall: Wall | None, moves: bool
-    ) -> list[_Term]:
-        parts = {tag: terms for tag, formula in datum.formulas.items() if (terms := separate(formula[()])) is not None}
-        if datum.is_zero:
-            return []
-        if moves or len(parts) < len(datum.formulas):
-            return [_Term(ONE, datum, integrate, wall, True)]
-        terms = []
-        for factor in dict.fromkeys(factor for products in parts.values() for factor in products):
-            formulas = {tag: formula_array(products.get(factor, ZERO)) for tag, products in parts.items()}
-            terms.append(_Term(factor, Field(formulas, datum.origins), integrate, wall, False))
-        return terms
+    def _moments(self, term: _Term, time: float) -> Floats:
+        """The last two of a moving term are kept. An earlier step's time differs from this one's by round-off."""
+        for known, moments in term.kept.items():
+            if not term.moving or abs(known - time) <= 1e-9 * self._last_step:
+                return moments
+        if term.wall:
+            form = min(self._forms, key=lambda form: abs(form.time - time))
+            moments = wall_load(form, term.wall, term.datum, time, term.inflow)
+        elif points := self._small_rule(term.datum):
+            moments = points.moments(term.datum(points.patches, time)[:, 0])
+        else:
+            moments = volume_load(self.space, term.datum, time)
+        term.kept = dict([*term.kept.items()][-1:]) | {time: moments}
+        return moments
 
     def _small_rule(self, datum: Field) -> PointSet | None:
         """The small rules suit a source that moves and is known to be smooth."""
-        smooth = not (jump_surfaces(datum) or any(map(is_opaque, datum.expressions))) and datum.variables <= {
-            *AXES,
-            "t",
-        }
-        if self._points is None or not (smooth and datum.varies_in_time):
+        if self._points is None or not datum.varies_in_time or not datum.variables <= {*AXES, "t"}:
             return None
-        part = self.space.part
-        return self._points() if datum.same_everywhere or part.facts.unmixed else None
+        smooth = not (jump_surfaces(datum) or any(map(is_opaque, datum.expressions)))
+        return self._points() if smooth and (datum.same_everywhere or self.space.part.facts.unmixed) else None
 
-    def _source(self, datum: Field, time: float) -> Floats:
-        if points := self._small_rule(datum):
-            return points.moments(datum(points.patches, time)[:, 0])
-        return volume_load(self.space, datum, time)
 
-    def _on_wall(self, wall: Wall, inflow: bool, datum: Field, time: float) -> Floats:
-        form = min(self._forms, key=lambda form: abs(form.time - time))
-        return wall_load(form, wall, datum, time, inflow)
+def _split(datum: Field, wall: Wall | None = None, moves: bool = False, inflow: bool = False) -> list[_Term]:
+    """Into products of a function of time and one of space, if it can be, and if the form does not move."""
+    if datum.is_zero:
+        return []
+    parts = {tag: terms for tag, formula in datum.formulas.items() if (terms := separate(formula[()])) is not None}
+    if moves or len(parts) < len(datum.formulas):
+        return [_Term(ONE, datum, wall, inflow, True)]
+    terms = []
+    for factor in dict.fromkeys(factor for products in parts.values() for factor in products):
+        formulas = {tag: formula_array(products.get(factor, ZERO)) for tag, products in parts.items()}
+        terms.append(_Term(factor, Field(formulas, datum.origins), wall, inflow, False))
+    return terms

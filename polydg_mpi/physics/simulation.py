@@ -1,6 +1,6 @@
 """A model on one rank's part of the mesh: its space and its operators."""
 
-from functools import cached_property
+from functools import cache, partial
 
 import numpy as np
 
@@ -18,7 +18,7 @@ from polydg_mpi.solvers.linear import Strategy
 from polydg_mpi.space.bases import from_dubiner
 from polydg_mpi.space.patches import over_cells, over_facets
 from polydg_mpi.space.polynomials import basis_size
-from polydg_mpi.space.rules import PointSet, Rules
+from polydg_mpi.space.rules import Rules
 from polydg_mpi.space.space import Space, linear_modes
 
 
@@ -64,18 +64,16 @@ class Simulation:
         self.strategy = make_strategy(settings, self.space, tolerance, monitor)
         method = Method(settings.method, settings.penalty, settings.adapt is not None)
         self.start = settings.time.start if settings.time else 0.0
+        self._rules = rules = cache(partial(Rules, self.space, settings.adapt is not None))
+        finest_points = cache(lambda: rules().on(degrees=highest))
         self.operators = {
-            name: Operator(self.space, equation, method, self.start, lambda: self.finest_points)
+            name: Operator(self.space, equation, method, self.start, finest_points)
             for name, equation in model.equations.items()
         }
 
-    @cached_property
+    @property
     def rules(self) -> Rules:
-        return Rules(self.space, self.settings.adapt is not None)
-
-    @cached_property
-    def finest_points(self) -> PointSet:
-        return self.rules.on(degrees=self.space.max_degree)
+        return self._rules()
 
     def modes(self) -> LinearModes:
         return LinearModes(*linear_modes(self.space))

@@ -3,33 +3,13 @@
 import numpy as np
 
 from polydg_mpi.arrays import Floats, Ints
-from polydg_mpi.jit import inline, kernel
+from polydg_mpi.jit import kernel, prefetch
+from polydg_mpi.solvers.simd import add_outer, gather, scatter
 
+_AHEAD = 800  # entries; the processor does not foresee a backward sweep, nor far enough into a forward one
 Pattern = tuple[Ints, Ints, Ints, Ints, tuple[int, ...]]
 """Each row's first and last pair, the pairs' columns, the sizes, and a tuple as long as the size of all blocks, or
 empty. Its length is part of its type, so the compiler knows it."""
-
-
-@inline
-def _size(fixed: tuple[int, ...], sizes: Ints, element: int) -> int:
-    return len(fixed) if len(fixed) else sizes[element]
-
-
-@inline
-def _gather(blocks: Floats, block: int, rows: int, columns: int, x: Floats, source: int, out: Floats) -> None:
-    for a in range(rows):
-        total = 0.0
-        for b in range(columns):
-            total += blocks[block, a, b] * x[source, b]
-        out[a] += total
-
-
-@inline
-def _scatter(blocks: Floats, block: int, rows: int, columns: int, x: Floats, out: Floats, target: int) -> None:
-    for a in range(rows):
-        factor = x[a]
-        for b in range(columns):
-            out[target, b] += blocks[block, a, b] * factor
 
 
 @kernel
@@ -37,18 +17,19 @@ def multiply(
     pattern: Pattern, diagonal: Floats, lower: Floats, upper: Floats, shift: Floats, x: Floats, out: Floats
 ) -> None:
     starts, stops, columns, sizes, fixed = pattern
-    total, own = np.empty(x.shape[1]), np.empty(x.shape[1])
+    modes = len(fixed) or x.shape[1]
+    total, own = np.empty(modes), np.empty(modes)
+    ahead = 1 + _AHEAD // modes**2
     for i in range(len(starts)):
-        n = _size(fixed, sizes, i)
+        n, factor = len(fixed) or sizes[i], shift[i] if len(shift) else 0.0
         for a in range(n):
-            own[a] = x[i, a]
-            total[a] = shift[i] * own[a] if len(shift) else 0.0
-        _gather(diagonal, i, n, n, x, i, total)
+            own[a], total[a] = x[i, a], factor * x[i, a]
+        gather(diagonal, i, n, n, x, i, total, ahead)
         for pair in range(starts[i], stops[i]):
             j = columns[pair]
-            _gather(lower, pair, n, _size(fixed, sizes, j), x, j, total)
-            _scatter(upper, pair, n, _size(fixed, sizes, j), own, out, j)
-        for a in range(x.shape[1]):
+            gather(lower, pair, n, len(fixed) or sizes[j], x, j, total, ahead)
+            scatter(upper, pair, n, len(fixed) or sizes[j], own, out, j, ahead)
+        for a in range(modes):
             out[i, a] = total[a] if a < n else 0.0
 
 
@@ -64,22 +45,28 @@ def sweep(
     above: Floats,
     new_above: Floats,
 ) -> None:
-    """Block Gauss–Seidel, x_i = D⁻¹(b − L x − above)_i, which also adds U x_i to `new_above`."""
+    """Block Gauss–Seidel, x_i = D⁻¹(b − L x − above)_i, which also adds U x_i to `new_above`. `inverses` is −D⁻ᵀ."""
     starts, stops, columns, sizes, fixed = pattern
     total, own = np.empty(x.shape[1]), np.empty(x.shape[1])
-    for i in order:
-        n = _size(fixed, sizes, i)
+    ahead = (1 + _AHEAD // x.shape[1] ** 2) * (-1 if len(order) and order[0] > order[-1] else 1)
+    for k, i in enumerate(order):
+        n, soon = len(fixed) or sizes[i], order[min(k + 8, len(order) - 1)]
+        for a in range(0, n, 8):
+            prefetch(b, soon, a)
+            prefetch(above, soon, a)
+            prefetch(x, soon, a)
+            for pair in range(starts[soon], stops[soon]):
+                prefetch(x, columns[pair], a)
+                prefetch(new_above, columns[pair], a)
         for a in range(n):
-            total[a], own[a] = above[i, a] - b[i, a], 0.0
+            total[a], x[i, a] = above[i, a] - b[i, a], 0.0
         for pair in range(starts[i], stops[i]):
-            _gather(lower, pair, n, _size(fixed, sizes, columns[pair]), x, columns[pair], total)
+            gather(lower, pair, n, len(fixed) or sizes[columns[pair]], x, columns[pair], total, ahead)
+        scatter(inverses, i, n, n, total, x, i, ahead)
         for a in range(n):
-            x[i, a] = -total[a]
-        _gather(inverses, i, n, n, x, i, own)
-        for a in range(n):
-            x[i, a] = own[a]
+            own[a] = x[i, a]
         for pair in range(starts[i], stops[i]):
-            _scatter(upper, pair, n, _size(fixed, sizes, columns[pair]), own, new_above, columns[pair])
+            scatter(upper, pair, n, len(fixed) or sizes[columns[pair]], own, new_above, columns[pair], ahead)
 
 
 @kernel
@@ -95,27 +82,24 @@ def couple(chosen: Ints, pairs: Ints, sizes: Ints, lower: Floats, ghosts: Floats
 
 @kernel
 def invert(diagonal: Floats, sizes: Ints, shift: Floats, chosen: Ints, out: Floats) -> int:
-    """Invert the chosen shifted blocks by Gauss–Jordan. Returns how many are not positive, so have a pivot ≤ 0."""
-    failures, row = 0, np.empty(diagonal.shape[1])
+    """−(D + shift)⁻ᵀ of the chosen blocks, by Gauss–Jordan. Returns how many are not positive, so have a pivot ≤ 0."""
+    failures, row, column = 0, np.empty(diagonal.shape[1]), np.empty(diagonal.shape[1])
     for i in chosen:
-        n, block = sizes[i], out[i]
+        n = sizes[i]
         for a in range(n):
             for b in range(n):
-                block[a, b] = diagonal[i, a, b]
-            block[a, a] += shift[i]
+                out[i, a, b] = -diagonal[i, b, a]
+            out[i, a, a] -= shift[i]
         for k in range(n):
-            if not block[k, k] > 0:
+            if not out[i, k, k] < 0:
                 failures += 1
                 break
-            inverse, block[k, k] = 1 / block[k, k], 1.0
-            for b in range(n):
-                row[b] = block[k, b] * inverse
+            inverse = 1 / out[i, k, k]
             for a in range(n):
-                factor, block[a, k] = block[a, k], 0.0
-                for b in range(n):
-                    block[a, b] -= factor * row[b]
-            for b in range(n):
-                block[k, b] = row[b]
+                row[a], column[a] = out[i, k, a] * inverse, -out[i, a, k]
+                out[i, k, a] = out[i, a, k] = 0.0
+            row[k], column[k] = inverse, 1.0
+            add_outer(out, i, n, column, row)
     return failures
 
 

@@ -1,5 +1,6 @@
 """Choose a method for a system, set it up once, and solve for many right-hand sides."""
 
+import weakref
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 
@@ -79,11 +80,12 @@ class LinearSolver:
         # Where the mass dominates, residual/shift bounds the error closely, which saves a cycle in each solve.
         massive = len(self._multigrids) == 1 and self._multigrids[0].coarse is None
         self._unit = self.comm.min(system.shift.min(initial=np.inf)) if massive or not definite else 1.0
+        own = weakref.proxy(self)  # Python cannot collect a cycle that passes through PETSc
         self._krylov: Krylov = engine().krylov(
             self.comm,
             int(np.prod(self.shape)),
-            self._apply,
-            self._cycle if self._multigrids else preconditioner,
+            lambda x, out: own._apply(x, out),
+            (lambda b, x: own._cycle(b, x)) if self._multigrids else preconditioner,
             definite,
             massive,
         )

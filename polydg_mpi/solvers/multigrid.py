@@ -5,6 +5,7 @@ face, and these stay so when the coupling across a face changes its sign.
 """
 
 from collections.abc import Callable
+from math import comb
 
 import numpy as np
 
@@ -35,7 +36,8 @@ class Multigrid:
         self.sweeps = 1
         if stiffness > _MASS_DOMINATES * mass and matrix.peclet < _ADVECTION_DOMINATES:
             self.coarse = coarse_correction(matrix, shift, modes())
-            self.sweeps = 1 if matrix.diagonal.shape[1] <= 10 else 2
+            dimension = matrix.conforming.shape[1] - 1
+            self.sweeps = 2 if matrix.diagonal.shape[1] < comb(4 + dimension, dimension) else 3  # from degree 4
         self._above, self._new_above, self._b = np.zeros((3, *matrix.diagonal.shape[:2]))
 
     def refresh(self, elements: Ints) -> None:

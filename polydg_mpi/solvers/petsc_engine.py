@@ -142,6 +142,7 @@ def coarse_solver(comm: Comm, matrix: Assembled, symmetric: bool) -> Map:
         "pc_type": "gamg",
         "pc_gamg_threshold": 0.0,
         "pc_gamg_coarse_eq_limit": 200,
+        "pc_gamg_aggressive_coarsening": int(matrix.block_size == 1),  # polytopes are coarse already
         "mg_levels_ksp_type": "richardson",
         "mg_levels_ksp_max_it": 1,
         "mg_levels_pc_type": "sor",
@@ -152,7 +153,10 @@ def coarse_solver(comm: Comm, matrix: Assembled, symmetric: bool) -> Map:
 
 
 class _Krylov:
-    def __init__(self, comm: Comm, size: int, apply: Map, preconditioner: Map | Assembled, definite: bool, plain: bool) -> None:
+    def __init__(
+        self, comm: Comm, size: int, apply: Map, preconditioner: Map | Assembled, definite: bool, plain: bool
+    ) -> None:
+        PETSc.garbage_cleanup(comm.mpi)  # on several ranks, PETSc frees earlier solvers only when asked
         self.ksp = ksp = PETSc.KSP().create(comm.mpi)
         operator = PETSc.Mat().createPython(((size, None), (size, None)), _Shell(apply), comm=comm.mpi)
         operator.setUp()

@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 
 from polydg_mpi.arrays import Floats
-from polydg_mpi.jit import inline, kernel
+from polydg_mpi.jit import inline, kernel, prefetch
 from polydg_mpi.physics.cells.model import CellModel
 from polydg_mpi.physics.cells.vector_math import where
 from polydg_mpi.physics.cells.workspace import (
@@ -24,7 +24,6 @@ from polydg_mpi.physics.cells.workspace import (
     FIRST_STATE_ROW,
     RATE,
     ROWS_PER_STATE,
-    prefetch,
 )
 
 _NO_FORCING = np.empty((0, 0))

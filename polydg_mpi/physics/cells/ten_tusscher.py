@@ -10,7 +10,7 @@ from functools import partial
 import numpy as np
 
 from polydg_mpi.arrays import Floats
-from polydg_mpi.jit import kernel
+from polydg_mpi.jit import kernel, prefetch
 from polydg_mpi.physics.cells.model import CONCENTRATION, GATE, CellModel
 from polydg_mpi.physics.cells.parameters import resolve_parameters
 from polydg_mpi.physics.cells.table_lookup import LANES, table_reader
@@ -24,7 +24,7 @@ from polydg_mpi.physics.cells.ten_tusscher_table import (
     voltage_table,
 )
 from polydg_mpi.physics.cells.vector_math import exp, log, where
-from polydg_mpi.physics.cells.workspace import CURRENT_ROW, DECAY, RATE, load_block, prefetch, state_row
+from polydg_mpi.physics.cells.workspace import CURRENT_ROW, DECAY, RATE, load_block, state_row
 
 _NAME = "ten-tusscher"
 _DEFAULTS = {

@@ -9,9 +9,6 @@ import threading
 from typing import Any
 
 import numpy as np
-from llvmlite import ir
-from numba import types
-from numba.extending import intrinsic
 
 from polydg_mpi.arrays import Floats
 from polydg_mpi.jit import inline
@@ -46,21 +43,3 @@ def load_block(work: Any, block: int, u: Any, states: Any, start: int, count: in
         row = np.uint64((FIRST_STATE_ROW + ROWS_PER_STATE * state) * block)
         for i in range(np.uint64(count)):
             work[row + i] = states[state, first + i]
-
-
-@intrinsic
-def prefetch(typing_context: Any, array: Any, row: Any, column: Any) -> Any:
-    """Start to bring array[row, column] of a C-contiguous array into the second-level cache. Any index is safe."""
-
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        view = context.make_array(signature.args[0])(context, builder, arguments[0])
-        index = builder.add(builder.mul(arguments[1], builder.extract_value(view.shape, 1)), arguments[2])
-        pointer, flag = ir.IntType(8).as_pointer(), ir.IntType(32)
-        kind = ir.FunctionType(ir.VoidType(), [pointer, flag, flag, flag])
-        address = builder.bitcast(builder.gep(view.data, [index]), pointer)
-        to_read, second_level, of_data = flag(0), flag(2), flag(1)
-        instruction = builder.module.declare_intrinsic("llvm.prefetch", [pointer], kind)
-        builder.call(instruction, [address, to_read, second_level, of_data])
-        return context.get_dummy_value()
-
-    return types.void(array, types.int64, types.int64), generate
