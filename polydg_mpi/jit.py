@@ -36,11 +36,14 @@ def emit_prefetch(builder: Any, address: Any, level: int) -> None:
 
 @intrinsic
 def prefetch(typing_context: Any, array: Any, row: Any, column: Any) -> Any:
-    """Start to bring array[row, column] of a C-contiguous array into the second-level cache. Any index is safe."""
+    """Start to bring array[row, column] of a C-contiguous array into the second-level cache. Any index is safe.
+
+    A flat array has the one row 0.
+    """
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         view = context.make_array(signature.args[0])(context, builder, arguments[0])
-        index = builder.add(builder.mul(arguments[1], builder.extract_value(view.shape, 1)), arguments[2])
+        index = builder.add(builder.mul(arguments[1], builder.extract_value(view.shape, array.ndim - 1)), arguments[2])
         emit_prefetch(builder, builder.gep(view.data, [index]), 2)
         return context.get_dummy_value()
 

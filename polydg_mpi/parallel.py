@@ -5,6 +5,7 @@ import sys
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from functools import cache
+from itertools import pairwise
 from typing import Any, TypeVar
 
 import numpy as np
@@ -131,7 +132,7 @@ def by_rank(ranks: Ints) -> dict[int, Ints]:
     """rank → the positions that hold it, in order."""
     order = np.argsort(ranks, kind="stable")
     starts = run_starts(ranks[order])
-    return {int(ranks[order[start]]): order[start:stop] for start, stop in zip(starts[:-1], starts[1:])}
+    return {int(ranks[order[start]]): order[start:stop] for start, stop in pairwise(starts)}
 
 
 def positions(ids: Ints, wanted: Ints) -> Ints:

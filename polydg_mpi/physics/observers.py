@@ -5,8 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from polydg_mpi.arrays import Floats, Ints
+from polydg_mpi.arrays import Bools, Floats, Ints
 from polydg_mpi.errors import InputError
+from polydg_mpi.jit import kernel
 from polydg_mpi.mesh.part import Part
 from polydg_mpi.physics.tags import labelled
 from polydg_mpi.space.lattice import Lattice
@@ -88,32 +89,13 @@ class Activation:
 
     def record(self, start: float, length: float, old: Floats, new: Floats) -> None:
         """From (element, mode) u at both ends of a step. Only elements that can reach the threshold are sampled."""
-        space, count = self.space, len(new)
-        swings = np.sqrt(np.einsum("ei,ei->e", new[:, 1:], new[:, 1:])) * self._reach
-        near = (new[:, 0] + swings) * space.scales[:count] > self.threshold
-        elements = np.flatnonzero(self._waiting & near | self._recovering)
-        if len(elements) == 0:
-            return
-        rows, series = self.lattice.rows(elements), np.stack([space.series(u, elements) for u in (old, new)], axis=1)
-        (before, after), (times, peaks, durations) = self.lattice.sample(series, elements), self.maps[:, rows]
-
-        def crossing(level: Floats | float, points: Floats) -> Floats:
-            change = np.where(after == before, np.inf, after - before)
-            return (start + length * ((level - before) / change).clip(0, 1))[points]
-
-        rising = np.isnan(times) & (after > self.threshold)
-        times[rising] = crossing(self.threshold, rising)
-        counts = np.diff(self.lattice.starts)[elements]
-        firsts = np.cumsum(counts) - counts
-        self._waiting[elements] = np.logical_or.reduceat(np.isnan(times), firsts)
-        if self.resting is not None:
-            recovering = ~np.isnan(times) & np.isnan(durations)
-            peaks[recovering] = np.fmax(peaks, after)[recovering]
-            level = 0.1 * np.nan_to_num(peaks) + 0.9 * np.repeat(self.resting[elements], counts)
-            falling = recovering & (after < level)
-            durations[falling] = crossing(level, falling) - times[falling]
-            self._recovering[elements] = np.logical_or.reduceat(recovering & ~falling, firsts)
-        self.maps[:, rows] = times, peaks, durations
+        space, starts = self.space, self.lattice.starts
+        elements = _candidates(new, self._reach, space.scales, float(self.threshold), self._waiting, self._recovering)
+        if len(elements):
+            values = self.lattice.sample(np.stack([space.series(u, elements) for u in (old, new)], axis=1), elements)
+            resting = np.empty(0) if self.resting is None else self.resting
+            flags = self._waiting, self._recovering
+            _note_crossings(elements, starts, values, start, length, float(self.threshold), resting, self.maps, *flags)
 
     def _largest_swings(self) -> Floats:
         """(element,) the most that √|K| (u − mean) can be at the points, for coefficients of norm 1."""
@@ -125,3 +107,49 @@ class Activation:
             squares = (lattice.sample(np.ascontiguousarray(transforms[:, 1:]), elements) ** 2).sum(axis=0)
             out[elements] = np.sqrt(np.maximum.reduceat(squares, np.cumsum(counts) - counts)) if len(elements) else 0
         return out
+
+
+@kernel
+def _candidates(u: Floats, reach: Floats, scales: Floats, threshold: float, waiting: Bools, recovering: Bools) -> Ints:
+    found, count = np.empty(len(u), np.int64), 0
+    for element in range(len(u)):
+        squares = 0.0
+        for mode in range(1, u.shape[1] if waiting[element] else 0):
+            squares += u[element, mode] ** 2
+        highest = (u[element, 0] + np.sqrt(squares) * reach[element]) * scales[element]
+        if recovering[element] or (waiting[element] and highest > threshold):
+            found[count], count = element, count + 1
+    return found[:count]
+
+
+@kernel
+def _note_crossings(
+    elements: Ints,
+    starts: Ints,
+    values: Floats,
+    start: float,
+    length: float,
+    threshold: float,
+    resting: Floats,
+    maps: Floats,
+    waiting: Bools,
+    recovering: Bools,
+) -> None:
+    """`values` is (2, point) for the points of these elements, at both ends of the step."""
+    times, peaks, durations, column = maps[0], maps[1], maps[2], 0
+    for element in elements:
+        waiting[element] = recovering[element] = False
+        for point in range(starts[element], starts[element + 1]):
+            before, after, column = values[0, column], values[1, column], column + 1
+            if np.isnan(times[point]) and after > threshold:
+                times[point] = start + (length * (threshold - before) / (after - before) if before < threshold else 0)
+                peaks[point] = after
+            if np.isnan(times[point]):
+                waiting[element] = True
+            elif len(resting) and np.isnan(durations[point]):
+                peaks[point] = max(peaks[point], after)
+                level = 0.1 * peaks[point] + 0.9 * resting[element]
+                if after < level <= before:
+                    durations[point] = start + length * (level - before) / (after - before) - times[point]
+                else:
+                    recovering[element] = True

@@ -142,7 +142,7 @@ class Transient:
             "currents": len(stepper.currents),
             "tally": self.tally,
             "probes": {"header": self.probes.header, "rows": self.probes.rows},
-            "solver": [strategy.solves, strategy.iterations],
+            "solver": [strategy.solves, strategy.iterations, strategy.residual],
         }
         saved = {
             "degree": records.pack(ones, self.space.degrees[None, : len(ones)]),
@@ -166,7 +166,7 @@ class Transient:
         functions = stored.polynomials("functions", count + header["currents"])
         stepper.levels, stepper.currents = np.split(functions[:count], header["levels"]), list(functions[count:])
         stepper.count, self.tally = header["step"], header["tally"]
-        strategy.solves, strategy.iterations = header["solver"]
+        strategy.solves, strategy.iterations, strategy.residual = header["solver"]
         if stepper.membranes:
             stored.restore_cells(stepper.membranes)
         if self.adapter:

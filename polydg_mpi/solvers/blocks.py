@@ -66,8 +66,8 @@ class BlockMatrix:
     def pattern(self) -> kernels.Pattern:
         """The pairs of owned elements, as the kernels take them."""
         modes = self.diagonal.shape[1]
-        # A kernel for one block size is faster, and worth a second of compilation if the matrix is not small.
-        fixed = self.lower.size > 300_000 and modes <= 56 and self.sizes.min() == modes
+        # For small blocks a kernel for one size is faster, and worth its compilation if the matrix is large.
+        fixed = self.lower.size > 300_000 and modes <= 10 and self.sizes.min() == modes
         return self._rows[0], self._rows[1], self.pairs[1], self.sizes, (0,) * (modes if fixed else 0)
 
     def apply(self, x: Floats, shift: Floats | None = None, out: Floats | None = None) -> Floats:

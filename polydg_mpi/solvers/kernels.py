@@ -71,13 +71,14 @@ def sweep(
 
 @kernel
 def couple(chosen: Ints, pairs: Ints, sizes: Ints, lower: Floats, ghosts: Floats, factor: float, out: Floats) -> None:
+    total = np.empty(out.shape[1])
     for pair in chosen:
         i, j = pairs[0, pair], pairs[1, pair]
         for a in range(sizes[i]):
-            total = 0.0
-            for b in range(sizes[j]):
-                total += lower[pair, a, b] * ghosts[j - len(out), b]
-            out[i, a] += factor * total
+            total[a] = 0.0
+        gather(lower, pair, sizes[i], sizes[j], ghosts, j - len(out), total, 0)
+        for a in range(sizes[i]):
+            out[i, a] += factor * total[a]
 
 
 @kernel

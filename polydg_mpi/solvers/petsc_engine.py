@@ -142,7 +142,7 @@ def coarse_solver(comm: Comm, matrix: Assembled, symmetric: bool) -> Map:
         "pc_type": "gamg",
         "pc_gamg_threshold": 0.0,
         "pc_gamg_coarse_eq_limit": 200,
-        "pc_gamg_aggressive_coarsening": int(matrix.block_size == 1),  # polytopes are coarse already
+        "pc_gamg_aggressive_coarsening": 0,
         "mg_levels_ksp_type": "richardson",
         "mg_levels_ksp_max_it": 1,
         "mg_levels_pc_type": "sor",

@@ -157,7 +157,7 @@ def products(
     recurrence: Recurrence,
     frames: Floats,
     transforms: Floats,
-    early: Ints,
+    delicate: Ints,
     elements: Ints,
     starts: Ints,
     points: Floats,
@@ -168,15 +168,19 @@ def products(
 
     `elements` is (side, group), α = `factors` is (side, point), and q = `directions` is (side, axis, point), or has no
     sides. [v] is v on the first side and −v on the second. The functions are R ψ, with R = `transforms` (element or
-    1, mode, mode); R is applied to the sums, or at each point where it is so large that `early` (element,) is set.
+    1, mode, mode); R is applied to the sums, or at each point if they are few or the (element,) is `delicate`.
     Returns (group, test side, test mode, trial side, trial mode).
     """
     (sides, groups), n, d = elements.shape, transforms.shape[1], len(points)
     m = sides * n
     affine, along = np.empty((2 * d, _BLOCK)), np.empty((2 * d, _BLOCK))
     tests, trials, spare = np.empty(m * _BLOCK), np.empty(m * _BLOCK), np.empty(max(m * m, n * _BLOCK))
-    out = np.zeros((groups, m * m))
+    out = np.empty((groups, m * m))
     for group in range(groups):
+        pointwise = starts[group + 1] - starts[group] <= m
+        for side in range(sides):
+            pointwise |= delicate[elements[side, group]]
+        total = out[group]
         for first in range(starts[group], starts[group + 1], _BLOCK):
             count = min(_BLOCK, starts[group + 1] - first)
             for side in range(sides):
@@ -194,19 +198,16 @@ def products(
                     for q in range(np.uint64(count)):
                         trial[row + q] += factors[side, start + q] * test[row + q]
                         test[row + q] *= sign
-                if early[element]:
+                if pointwise:
                     _transform_rows(transforms[element % len(transforms)], count, test, spare)
                     _transform_rows(transforms[element % len(transforms)], count, trial, spare)
-            np.dot(_matrix(tests, m, count), _matrix(trials, m, count).T, _matrix(spare, m, m))
-            for i in range(m * m):
-                out[group, i] += spare[i]
-        total = out[group]
-        for _ in range(2):  # the rows, then, after a transposition, the columns
+            target = total if first == starts[group] else spare
+            np.dot(_matrix(tests, m, count), _matrix(trials, m, count).T, _matrix(target, m, m))
+            for i in range(0 if first == starts[group] else m * m):
+                total[i] += spare[i]
+        for _ in range(0 if pointwise else 2):  # the rows, then, after a transposition, the columns
             for side in range(sides):
-                if not early[elements[side, group]]:
-                    _transform_rows(
-                        transforms[elements[side, group] % len(transforms)], m, total[side * n * m :], spare
-                    )
+                _transform_rows(transforms[elements[side, group] % len(transforms)], m, total[side * n * m :], spare)
             for i in range(m):
                 for j in range(i):
                     total[i * m + j], total[j * m + i] = total[j * m + i], total[i * m + j]

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from polydg_mpi.arrays import Floats, Ints, offsets, ranges, run_starts
-from polydg_mpi.jit import kernel
+from polydg_mpi.jit import inline, kernel, prefetch
 from polydg_mpi.space import kernels
 from polydg_mpi.space.compression import compress
 from polydg_mpi.space.patches import Patches, cell_patches, point_patches
@@ -190,6 +190,12 @@ def _tables(values: Floats, starts: Ints, weights: Floats, transforms: Floats, e
     return tables, np.sqrt(errors) / n
 
 
+@inline
+def _fetch_ahead(tables: Floats, place: int, count: int) -> None:
+    for q in range(0, np.int64(count), 8):
+        prefetch(tables, 0, np.int64(place) + q + 600)
+
+
 @kernel
 def _values(
     starts: Ints, sizes: Ints, places: Ints, tables: Floats, elements: Ints, scales: Floats, u: Floats
@@ -200,6 +206,7 @@ def _values(
             first, count = np.uint64(starts[group]), np.uint64(starts[group + 1] - starts[group])
             for i in range(sizes[group]):
                 factor, place = u[row, element, i] * scales[element], np.uint64(places[group]) + np.uint64(i) * count
+                _fetch_ahead(tables, place, count)
                 for q in range(count):
                     out[row, first + q] += factor * tables[place + q]
     return out
@@ -228,6 +235,7 @@ def _moments(
                 weighted[q] = values[row, first + q] * weights[np.uint64(weight_starts[group]) + q]
             for i in range(sizes[group]):
                 total, place = 0.0, np.uint64(places[group]) + np.uint64(i) * count
+                _fetch_ahead(tables, place, count)
                 for q in range(count):
                     total += weighted[q] * tables[place + q]
                 out[row, element, i] = total / scales[element]
