@@ -58,9 +58,9 @@ def _numbers(part: Part, model: Model, settings: Settings, degree: int, dofs: in
     symmetric = settings.method == "SIP" and all(equation.velocity.is_zero for equation in equations)
     blocks, fields = count + pairs * (1 if symmetric else 2), len(equations)
     copies = (3 if any(equation.varies_in_time for equation in equations) else 1) * (5 if fields == 2 else 1)
-    kept = modes**2 * (blocks * copies + (0 if facts.simplicial else 1.5 * len(part.element_ids)))
+    kept: float = modes**2 * (blocks * copies + (0 if facts.simplicial else 1.5 * len(part.element_ids)))
     kept += 35 * count + 3 * part.n_simplices
-    solving = count * (modes**2 * fields**2 + modes * fields * (12 if symmetric else 60))
+    solving: float = count * (modes**2 * fields**2 + modes * fields * (12 if symmetric else 60))
     solving += 45 * count if facts.simplicial else 8 * (d + 1) ** 2 * (count + 2 * pairs)
     direct = starts_direct(settings.solver, facts.n_elements, dofs * fields)
     if direct or engine_name() == "scipy":

@@ -112,7 +112,7 @@ def require_consistent(job: Job) -> None:
 def bind(job: Job, part: Part, monitor: Monitor) -> Model:
     problem, time = job.problem, job.settings.time
     with part.comm.together():
-        binder = Binder(part.facts, monitor, time and time.start)
+        binder = Binder(part.facts, monitor, time.start if time else None)
         if isinstance(problem, Diffusion):
             return diffusion_model(problem, binder)
         assert isinstance(problem, Tissue) and time

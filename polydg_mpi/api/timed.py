@@ -143,7 +143,9 @@ class TimedRun:
         stepper, simulation, tally = run.stepper, run.simulation, run.tally
         bidomain = stepper.evolution if isinstance(stepper.evolution, BidomainEvolution) else None
         with self.monitor.phase("errors"):
-            summary = describe(simulation, view) | measure_errors(simulation, view, bidomain and bidomain.floating)
+            summary = describe(simulation, view) | measure_errors(
+                simulation, view, bidomain.floating if bidomain else None
+            )
             for name, error in run.state_errors().items():
                 summary.setdefault("field_errors", {})[name] = {"L2": error}
         if "errors" in summary and (energy := run.energy_error(summary["errors"]["L2"])) is not None:

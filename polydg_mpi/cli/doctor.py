@@ -19,7 +19,7 @@ from polydg_mpi.memory import UNLIMITED, available_bytes
 from polydg_mpi.parallel import engine_name, launcher_rank, launcher_size, world
 from polydg_mpi.version import __version__
 
-_REQUIRED = ("numpy", "scipy", "numba", "pymetis", "meshio", "netCDF4", "h5py", "pyvista", "matplotlib")
+_REQUIRED = ("numpy", "scipy", "numba", "pymetis", "netCDF4", "h5py", "pyvista", "matplotlib")
 _LAUNCHERS = ("mpirun", "mpiexec", "mpiexec.openmpi", "mpiexec.mpich", "mpiexec.hydra")
 _TRIAL = "from mpi4py import MPI; print('size', MPI.COMM_WORLD.size)"
 _TRIAL_SECONDS = 60

@@ -18,9 +18,9 @@ from polydg_mpi.io.formats.detection import detect
 from polydg_mpi.io.formats.listing import Listing
 from polydg_mpi.io.formats.writing import oriented
 from polydg_mpi.io.text import read_bytes
+from polydg_mpi.memory import available_bytes
 from polydg_mpi.mesh.cells import CellMesh, listed_cells
 from polydg_mpi.mesh.cleaning import sound_mesh
-from polydg_mpi.mesh.limits import memory_bytes
 from polydg_mpi.mesh.model import Mesh
 from polydg_mpi.monitor import Monitor
 
@@ -76,7 +76,7 @@ def _read_listing(path: Path) -> Listing:
 
 
 def _unzipped(path: Path, data: bytes) -> bytes:
-    parts, room = [], memory_bytes() // 8
+    parts, room = [], available_bytes() // 8
     try:
         with gzip.open(io.BytesIO(data)) as file:
             while part := file.read(1 << 24):

@@ -71,6 +71,6 @@ def _report_folds(mesh: Mesh, cells: CellMesh, monitor: Monitor) -> None:
         one, other = mesh.cell_of[np.array([facets[0], twins[facets[0]]]) // (mesh.dimension + 1)]
         monitor.notice(
             f"{mesh.source}: the mesh is tangled: at {len(facets) // 2} facets both cells lie on the same side and "
-            f"overlap, first {cells.describe(one)} and {cells.describe(other)}. These facets count as slits with no flux, "
-            "or with that of EXACT. Mesh again if that matters"
+            f"overlap, first {cells.describe(one)} and {cells.describe(other)}. These facets count as slits "
+            "with no flux, or with that of EXACT. Mesh again if that matters"
         )

@@ -168,7 +168,7 @@ def _split(datum: Field, wall: Wall | None = None, moves: bool = False, inflow: 
     """Into products of a function of time and one of space, if it can be, and if the form does not move."""
     if datum.is_zero:
         return []
-    parts = {tag: terms for tag, formula in datum.formulas.items() if (terms := separate(formula[()])) is not None}
+    parts = {tag: found for tag, formula in datum.formulas.items() if (found := separate(formula.item())) is not None}
     if moves or len(parts) < len(datum.formulas):
         return [_Term(ONE, datum, wall, inflow, True)]
     terms = []

@@ -51,9 +51,9 @@ class Binder:
         """A positive number for each material."""
         field = self.scalar(data, name, self.zero.map(lambda _: default)) or self.zero
         for tag, formula in field.formulas.items():
-            if not (formula[()].is_number and formula[()].value > 0):
+            if not (formula.item().is_number and formula.item().value > 0):
                 raise InputError(f"{field.origins[tag]}: not a positive number in material {tag}. Give one constant")
-        return {tag: float(formula[()].value) for tag, formula in field.formulas.items()}
+        return {tag: float(formula.item().value) for tag, formula in field.formulas.items()}
 
     def conductivity(self, data: Data, name: str, fibres: Data) -> Field:
         """From a scalar, a diagonal, a tensor, or [along, across] where there are fibres."""
@@ -139,14 +139,15 @@ class Binder:
         return formulas
 
     def _expressions(self, value: Any) -> Any:
+        value = value.tolist() if isinstance(value, np.ndarray) else value
         if isinstance(value, Expression):
             return value
         if isinstance(value, Real):
             return number(float(value))
         if isinstance(value, str):
             return parse_tensor(value)
-        if isinstance(value, list | tuple | np.ndarray):
-            return [self._expressions(item) for item in value] if np.iterable(value) else number(float(value))
+        if isinstance(value, list | tuple):
+            return [self._expressions(item) for item in value]
         if isinstance(value, CellArray):
             if value.name not in self.facts.arrays:
                 known = ", ".join(self.facts.arrays) or "none"

@@ -37,7 +37,10 @@ class Tags(NamedTuple):
         tags = sorted({tag for number in present for tag in facts.boundary_classes[number]})
         members: dict[Tag, list[int]] = {tag: [n for n in present if tag in facts.boundary_classes[n]] for tag in tags}
         members |= {name: members[tag] for name, tag in facts.boundary_names.items() if tag in members}
-        interior = [*facts.interior_tags, *(n for n, tag in facts.boundary_names.items() if tag in facts.interior_tags)]
+        interior: list[Tag] = [
+            *facts.interior_tags,
+            *(n for n, tag in facts.boundary_names.items() if tag in facts.interior_tags),
+        ]
         return cls("boundary", facts.source, present, members, interior)
 
     def find(self, tag: Tag, origin: str) -> list[int]:

@@ -134,7 +134,7 @@ def _manufactured(
     forcing = {name: dict.fromkeys(membranes, ZERO) for name in states}
     for tag, membrane in membranes.items():
         names = ("u", *membrane.cell.state_names)
-        current, *rates = _cell_formulas(membrane.cell, {name: exact[name].formulas[tag][()] for name in names})
+        current, *rates = _cell_formulas(membrane.cell, {name: exact[name].formulas[tag].item() for name in names})
         terms[tag] = membrane.chi * membrane.cm * slopes["u"][tag][()] + membrane.gain * current
         for name, own in zip(names[1:], rates):
             forcing[name][tag] = slopes[name][tag][()] - own

@@ -64,8 +64,9 @@ class LinearSolver:
         definite = matrix.symmetric
         if direct or users:
             entries = system.entries()
-            for rows, columns, blocks, *_ in entries if self._change is not None else ():
-                blocks[:] = self._change[0][rows] @ blocks @ self._change[0][columns].swapaxes(1, 2)
+            if self._change is not None:
+                for rows, columns, blocks, *_ in entries:
+                    blocks[:] = self._change[0][rows] @ blocks @ self._change[0][columns].swapaxes(1, 2)
             block_size = self.shape[2] if users else 1
             preconditioner = Assembled(sparse_rows(matrix.halo, matrix.sizes, entries, system.fields), block_size)
             definite = definite and self._stays_definite(users)

@@ -61,7 +61,7 @@ class _Krylov:
         try:
             if self.definite:
                 if absolute and not self.plain:  # SciPy tests the plain residual in any case
-                    absolute *= np.linalg.norm(b) / (np.linalg.norm(preconditioner @ b) or 1)
+                    absolute *= float(np.linalg.norm(b) / (np.linalg.norm(preconditioner @ b) or 1))
                 x[:], status = linalg.cg(matrix, b, M=preconditioner, atol=absolute, maxiter=MAX_ITERATIONS, **common)
             else:
                 # Preconditioned from the right. The residual that round-off leaves is not asked to shrink further.

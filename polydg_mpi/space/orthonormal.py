@@ -57,6 +57,7 @@ def _gram_by_moments(part: Part, frames: Floats, degree: int) -> Floats:
     tangents = frames[:, 0] / (frames[:, 0] ** 2).sum(axis=1, keepdims=True) / part.element_volumes[:, None]
     surface = np.zeros((part.n_elements, higher.size))
     for patches in over_facets(part, higher.degree, part.surface_facets):
+        assert patches.normals is not None
         weights = patches.weights * np.einsum("pa,ap->p", tangents[patches.elements], patches.normals)[:, None]
         surface[patches.groups[0]] += kernels.integrate(higher.recurrence, frames, *patches.groups, weights.ravel())
     places, triples = _tables(d, degree)

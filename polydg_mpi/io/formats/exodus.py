@@ -13,8 +13,8 @@ from polydg_mpi.arrays import Floats, Ints, offsets, ranges
 from polydg_mpi.io.formats.listing import Listing, Shape, shape, whole_numbers
 from polydg_mpi.io.formats.sets import add_sides, record_dimensions
 from polydg_mpi.io.text import decode
+from polydg_mpi.memory import available_bytes
 from polydg_mpi.mesh.kinds import by_size
-from polydg_mpi.mesh.limits import memory_bytes
 
 _KINDS = {
     **{"tet": "tetra", "hex": "hexahedron", "wed": "prism", "pyr": "pyramid", "tri": "triangle", "qua": "quad"},
@@ -84,7 +84,7 @@ class _File:
         for name, variable in variables.items():
             history = name.startswith("vals")
             if _WANTED.match(name) and all(variable.shape):
-                if 8 * np.prod(variable.shape[history:], dtype=float) > memory_bytes():
+                if 8 * np.prod(variable.shape[history:], dtype=float) > available_bytes():
                     raise ValueError(f"{name} claims the shape {variable.shape}, more than the memory")
                 values = np.asarray(variable[-1] if history else variable[:])
                 self.arrays[name] = values.astype(values.dtype.newbyteorder("="))

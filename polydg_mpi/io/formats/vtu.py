@@ -14,7 +14,7 @@ from polydg_mpi.io.formats import vtk_cells
 from polydg_mpi.io.formats.listing import Listing, whole_numbers
 from polydg_mpi.io.formats.xml_text import numbers_in, parse_xml
 from polydg_mpi.io.text import read_bytes
-from polydg_mpi.mesh.limits import memory_bytes
+from polydg_mpi.memory import available_bytes
 
 NAMES_ARRAY = "polydg_names"
 _NUMBER_TYPE = re.compile(r"u?int(8|16|32|64)|float(32|64)")
@@ -175,7 +175,7 @@ class _File:
             body = decoded(0, header_size + body_size)[header_size:]
         if not self.compressor:
             return body
-        if first * header[1] > memory_bytes():
+        if first * header[1] > available_bytes():
             raise ValueError(f"{first * header[1]:,} bytes are announced, more than the memory")
         payload, start = bytearray(), 0
         for k, size in enumerate(header[3:], 1):

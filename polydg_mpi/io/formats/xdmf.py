@@ -16,8 +16,8 @@ from polydg_mpi.io.formats.listing import Listing, dimension_of, shape, whole_nu
 from polydg_mpi.io.formats.xml_text import numbers_in, parse_xml
 from polydg_mpi.io.text import read_bytes
 from polydg_mpi.jit import kernel
+from polydg_mpi.memory import available_bytes
 from polydg_mpi.mesh.kinds import Block, find_rows
-from polydg_mpi.mesh.limits import memory_bytes
 
 _KINDS = {
     **{"polyvertex": "point", "polyline": "line", "edge": "line", "tri": "triangle", "quad": "quad", "tet": "tetra"},
@@ -259,7 +259,7 @@ class _Document:
         read_bytes(path, 0)
         try:
             with h5py.File(path, "r", locking=False) as file:
-                if 8 * file[key].size > memory_bytes() or file[key].dtype.kind not in "iuf":
+                if 8 * file[key].size > available_bytes() or file[key].dtype.kind not in "iuf":
                     raise ValueError("it holds no numbers, or more than the memory")
                 return np.asarray(file[key])
         except (OSError, KeyError, ValueError, TypeError, AttributeError, RuntimeError) as error:
