@@ -94,7 +94,7 @@ class Form:
         """The space's degrees were `before`. Only penalties change. Returns the elements whose blocks did."""
         space, part = self.space, self.space.part
         changed = space.degrees != before
-        self.matrix.sizes = space.sizes
+        self.matrix.resize(space.sizes)
         facing = changed[part.interfaces.pairs].any(axis=0)
         faces: list[tuple[list[Patches], Ints | None]] = [
             *self.interfaces(np.flatnonzero(facing[part.interfaces.pair_of]))

@@ -2,12 +2,22 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
 from polydg_mpi.arrays import Floats, Ints, offsets
 from polydg_mpi.parallel import Halo
 from polydg_mpi.solvers import kernels
+
+
+class Stored(NamedTuple):
+    """A matrix as the kernels take it."""
+
+    pattern: kernels.Pattern
+    diagonal: Floats
+    lower: Floats
+    upper: Floats
 
 
 @dataclass(eq=False)
@@ -62,19 +72,38 @@ class BlockMatrix:
         starts = offsets(np.bincount(rows, minlength=count))[:-1]
         return starts, starts + np.bincount(rows[columns < count], minlength=count), np.flatnonzero(columns >= count)
 
-    @property
-    def pattern(self) -> kernels.Pattern:
-        """The pairs of owned elements, as the kernels take them."""
-        modes = self.diagonal.shape[1]
+    def resize(self, sizes: Ints) -> None:
+        """Call this also after changing the blocks of a matrix that has been applied."""
+        self.sizes = sizes
+        vars(self).pop("stored", None)
+
+    @cached_property
+    def stored(self) -> Stored:
+        """Where most elements use few of the modes, the kernels read a packed copy of the blocks."""
+        modes, own = self.diagonal.shape[1], self.sizes[: len(self.diagonal)]
+        rows = self._rows[0], self._rows[1], self.pairs[1], self.sizes
+        if 2 * (own @ own) < self.diagonal.size:
+            shapes = self.sizes[self.pairs]
+            own_places, places = offsets(own**2), offsets(shapes[0] * shapes[1])
+            lower = kernels.pack(self.lower, *shapes, places)
+            upper = lower if self.symmetric else kernels.pack(self.upper, *shapes, places)
+            return Stored(
+                (*rows, own_places, places, ()), kernels.pack(self.diagonal, own, own, own_places), lower, upper
+            )
         # For small blocks a kernel for one size is faster, and worth its compilation if the matrix is large.
         fixed = self.lower.size > 300_000 and modes <= 10 and self.sizes.min() == modes
-        return self._rows[0], self._rows[1], self.pairs[1], self.sizes, (0,) * (modes if fixed else 0)
+        return Stored((*rows, own[:0], own[:0], (0,) * (modes * bool(fixed))), self.diagonal, self.lower, self.upper)
+
+    def like_diagonal(self, blocks: Floats) -> Floats:
+        """(element, mode, mode) blocks, stored as the diagonal is."""
+        own, places = self.sizes[: len(blocks)], self.stored.pattern[4]
+        return kernels.pack(blocks, own, own, places) if len(places) else blocks
 
     def apply(self, x: Floats, shift: Floats | None = None, out: Floats | None = None) -> Floats:
         """(A + shift) x, with an (element,) shift of the diagonal. Collective."""
         out = np.empty_like(x) if out is None else out
         shift = np.empty(0) if shift is None else shift
-        kernels.multiply(self.pattern, self.diagonal, self.lower, self.upper, shift, x, out)
+        kernels.multiply(*self.stored, shift, x, out)
         self.add_ghost_terms(x, 1.0, out)
         return out
 

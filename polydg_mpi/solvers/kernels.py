@@ -3,32 +3,39 @@
 import numpy as np
 
 from polydg_mpi.arrays import Floats, Ints
-from polydg_mpi.jit import kernel, prefetch
-from polydg_mpi.solvers.simd import add_outer, gather, scatter
+from polydg_mpi.jit import inline, kernel, prefetch
+from polydg_mpi.solvers.simd import Block, add_outer, gather, scatter
 
 _AHEAD = 800  # entries; the processor does not foresee a backward sweep, nor far enough into a forward one
-Pattern = tuple[Ints, Ints, Ints, Ints, tuple[int, ...]]
-"""Each row's first and last pair, the pairs' columns, the sizes, and a tuple as long as the size of all blocks, or
-empty. Its length is part of its type, so the compiler knows it."""
+Pattern = tuple[Ints, Ints, Ints, Ints, Ints, Ints, tuple[int, ...]]
+"""Each row's first and last pair; the pairs' columns; the sizes; where the packed blocks of the diagonal and of the
+pairs start, or nothing if they are not packed; and a tuple as long as the size of all blocks, or empty. Its length is
+part of its type, so the compiler knows it."""
+
+
+@inline
+def _block(places: Ints, packed: bool, number: int, columns: int, modes: int, ahead: int) -> Block:
+    return (places[number], columns, ahead) if packed else (number * modes * modes, modes, ahead)
 
 
 @kernel
 def multiply(
     pattern: Pattern, diagonal: Floats, lower: Floats, upper: Floats, shift: Floats, x: Floats, out: Floats
 ) -> None:
-    starts, stops, columns, sizes, fixed = pattern
-    modes = len(fixed) or x.shape[1]
-    total, own = np.empty(modes), np.empty(modes)
-    ahead = 1 + _AHEAD // modes**2
+    starts, stops, columns, sizes, own_places, places, fixed = pattern
+    modes, packed = len(fixed) or x.shape[1], len(fixed) == 0 and len(own_places) > 0
+    total, own, ahead = np.empty(modes), np.empty(modes), (1 + _AHEAD // modes**2) * modes**2
     for i in range(len(starts)):
         n, factor = len(fixed) or sizes[i], shift[i] if len(shift) else 0.0
         for a in range(n):
             own[a], total[a] = x[i, a], factor * x[i, a]
-        gather(diagonal, i, n, n, x, i, total, ahead)
+        gather(diagonal, _block(own_places, packed, i, n, modes, ahead), n, n, x, i, total)
         for pair in range(starts[i], stops[i]):
             j = columns[pair]
-            gather(lower, pair, n, len(fixed) or sizes[j], x, j, total, ahead)
-            scatter(upper, pair, n, len(fixed) or sizes[j], own, out, j, ahead)
+            m = len(fixed) or sizes[j]
+            block = _block(places, packed, pair, m, modes, ahead)
+            gather(lower, block, n, m, x, j, total)
+            scatter(upper, block, n, m, own, out, j)
         for a in range(modes):
             out[i, a] = total[a] if a < n else 0.0
 
@@ -46,9 +53,10 @@ def sweep(
     new_above: Floats,
 ) -> None:
     """Block Gauss–Seidel, x_i = D⁻¹(b − L x − above)_i, which also adds U x_i to `new_above`. `inverses` is −D⁻ᵀ."""
-    starts, stops, columns, sizes, fixed = pattern
-    total, own = np.empty(x.shape[1]), np.empty(x.shape[1])
-    ahead = (1 + _AHEAD // x.shape[1] ** 2) * (-1 if len(order) and order[0] > order[-1] else 1)
+    starts, stops, columns, sizes, own_places, places, fixed = pattern
+    modes, packed = len(fixed) or x.shape[1], len(fixed) == 0 and len(own_places) > 0
+    total, own = np.empty(modes), np.empty(modes)
+    ahead = (1 + _AHEAD // modes**2) * modes**2 * (-1 if len(order) and order[0] > order[-1] else 1)
     for k, i in enumerate(order):
         n, soon = len(fixed) or sizes[i], order[min(k + 8, len(order) - 1)]
         for a in range(0, n, 8):
@@ -61,24 +69,39 @@ def sweep(
         for a in range(n):
             total[a], x[i, a] = above[i, a] - b[i, a], 0.0
         for pair in range(starts[i], stops[i]):
-            gather(lower, pair, n, len(fixed) or sizes[columns[pair]], x, columns[pair], total, ahead)
-        scatter(inverses, i, n, n, total, x, i, ahead)
+            m = len(fixed) or sizes[columns[pair]]
+            gather(lower, _block(places, packed, pair, m, modes, ahead), n, m, x, columns[pair], total)
+        scatter(inverses, _block(own_places, packed, i, n, modes, ahead), n, n, total, x, i)
         for a in range(n):
             own[a] = x[i, a]
         for pair in range(starts[i], stops[i]):
-            scatter(upper, pair, n, len(fixed) or sizes[columns[pair]], own, new_above, columns[pair], ahead)
+            m = len(fixed) or sizes[columns[pair]]
+            scatter(upper, _block(places, packed, pair, m, modes, ahead), n, m, own, new_above, columns[pair])
 
 
 @kernel
 def couple(chosen: Ints, pairs: Ints, sizes: Ints, lower: Floats, ghosts: Floats, factor: float, out: Floats) -> None:
-    total = np.empty(out.shape[1])
+    modes = out.shape[1]
+    total = np.empty(modes)
     for pair in chosen:
         i, j = pairs[0, pair], pairs[1, pair]
         for a in range(sizes[i]):
             total[a] = 0.0
-        gather(lower, pair, sizes[i], sizes[j], ghosts, j - len(out), total, 0)
+        gather(lower, (pair * modes * modes, modes, 0), sizes[i], sizes[j], ghosts, j - len(out), total)
         for a in range(sizes[i]):
             out[i, a] += factor * total[a]
+
+
+@kernel
+def pack(blocks: Floats, rows: Ints, columns: Ints, places: Ints) -> Floats:
+    """The leading parts of the blocks, one after the other, as (entry, 1, 1)."""
+    out = np.empty(places[-1])
+    for block in range(len(blocks)):
+        for a in range(rows[block]):
+            place = np.uint64(places[block] + a * columns[block])
+            for b in range(np.uint64(columns[block])):
+                out[place + b] = blocks[block, a, b]
+    return out.reshape(-1, 1, 1)
 
 
 @kernel

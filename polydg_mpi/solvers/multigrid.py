@@ -48,7 +48,7 @@ class Multigrid:
             kernels.invert(matrix.diagonal, matrix.sizes, self.shift, elements, self.inverses)
         ):
             raise NotPositive(int(failures))
-        self._pattern = matrix.pattern
+        self._stored = matrix.stored._replace(diagonal=matrix.like_diagonal(self.inverses))
 
     def __call__(self, b: Floats, x: Floats) -> None:
         x.fill(0)
@@ -91,7 +91,8 @@ class Multigrid:
         return self._b
 
     def _sweep(self, order: Ints, b: Floats, x: Floats, above: Floats, new_above: Floats) -> None:
-        kernels.sweep(self._pattern, order, self.inverses, self.matrix.lower, self.matrix.upper, b, x, above, new_above)
+        pattern, inverses, lower, upper = self._stored
+        kernels.sweep(pattern, order, inverses, lower, upper, b, x, above, new_above)
 
 
 def _downstream_order(matrix: BlockMatrix) -> Ints:
