@@ -51,12 +51,19 @@ def box(
     return CellMesh(points.reshape(-1, dimension), (block,), materials, tuple(faces), source="the box").to_mesh()
 
 
-def voronoi(n: int, lower: Sequence[float] | None = None, upper: Sequence[float] | None = None, seed: int = 0) -> Mesh:
+def voronoi(
+    n: int | Floats, lower: Sequence[float] | None = None, upper: Sequence[float] | None = None, seed: int = 0
+) -> Mesh:
     """`n` centroidal Voronoi polygons in a box (the unit square by default), or polyhedra if its corners are 3D.
 
-    Cells have tag 1 and the sides have `SIDE_TAGS`. The same `seed` gives the same mesh.
+    Cells have tag 1 and the sides have `SIDE_TAGS`. The same `seed` gives the same mesh. If `n` is an array
+    (site, axis) of different points inside the box, the cells are theirs.
     """
     dimension = next((len(corner) for corner in (lower, upper) if corner is not None), 2)
+    sites = None
+    if np.ndim(n) == 2:
+        sites = np.asarray(n, float)
+        n, dimension = sites.shape
     if n < 1 or n != int(n):
         raise InputError(f"a Voronoi mesh needs a whole number of cells from 1 up, not {n}")
     if dimension not in (2, 3):
@@ -66,8 +73,12 @@ def voronoi(n: int, lower: Sequence[float] | None = None, upper: Sequence[float]
     low, high = _bounds(dimension, lower, upper)
     if (high - low).max() > 1e3 * (high - low).min():
         raise InputError("a Voronoi box can be at most 1000 times as long as it is wide. Use a box of regular cells")
+    if sites is not None and not ((low < sites) & (sites < high)).all():
+        raise InputError("some Voronoi sites are not strictly inside the box. Leave them out")
+    if sites is not None and len(np.unique(sites, axis=0)) < n:
+        raise InputError("some Voronoi sites are given twice. Give each once")
     require_room(int(n) * (10 if dimension == 2 else 100), "this Voronoi mesh", "Ask for fewer cells")
-    return voronoi_cells(int(n), low, high, np.array(SIDE_TAGS), seed).to_mesh()
+    return voronoi_cells(int(n), low, high, np.array(SIDE_TAGS), seed, sites).to_mesh()
 
 
 def _bounds(dimension: int, lower: Sequence[float] | None, upper: Sequence[float] | None) -> tuple[Floats, Floats]:

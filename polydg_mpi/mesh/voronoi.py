@@ -27,13 +27,15 @@ class _Diagram(NamedTuple):
     sides: Ints
 
 
-def voronoi_cells(count: int, low: Floats, high: Floats, side_tags: Ints, seed: int) -> CellMesh:
-    """`count` cells between (axis,) corners, with (axis, end) tags on the sides."""
+def voronoi_cells(
+    count: int, low: Floats, high: Floats, side_tags: Ints, seed: int, sites: Floats | None = None
+) -> CellMesh:
+    """`count` cells between (axis,) corners, with (axis, end) tags on the sides; centroidal, or of the given sites."""
     dimension = len(low)
     width = np.prod(high - low) ** (1 / dimension) / count ** (1 / dimension)
     extents = (high - low) / width  # in these units a cell has the volume 1
-    seeds = np.random.default_rng(seed).random((count, dimension)) * extents
-    for step in range(_STEPS[dimension]):
+    seeds = np.random.default_rng(seed).random((count, dimension)) * extents if sites is None else (sites - low) / width
+    for step in range(_STEPS[dimension] if sites is None else 0):
         centroids = _centroids(_diagram(seeds, extents), seeds)
         further = seeds + _OVERSHOOT * (centroids - seeds)
         allowed = ((further > 0) & (further < extents)).all(axis=1) & (step < _STEPS[dimension] - 2)
