@@ -12,7 +12,7 @@ from polydg_mpi.mesh.kinds import AnyBlock, Block, Polyhedra, TaggedFaces, by_si
 
 # By dimension: Lloyd's steps, and the share of a cell's width below which an edge collapses. In 3D that bends faces.
 _STEPS = {2: 40, 3: 12}
-_SHORTEST = {2: 2e-2, 3: 1e-6}
+_SHORTEST = {2: 2e-2, 3: 1e-10}
 _OVERSHOOT = 1.7  # over-relaxation saves about half of the steps
 
 

@@ -79,7 +79,7 @@ class LinearSolver:
                 return self._set_up(True)
         self.strategy.used = "direct" if self.direct else "iterative"
         # Where the mass dominates, residual/shift bounds the error closely, which saves a cycle in each solve.
-        massive = len(self._multigrids) == 1 and self._multigrids[0].coarse is None
+        massive = len(self._multigrids) == 1 and self._multigrids[0].mass_dominates
         self._unit = self.comm.min(system.shift.min(initial=np.inf)) if massive or not definite else 1.0
         own = weakref.proxy(self)  # Python cannot collect a cycle that passes through PETSc
         self._krylov: Krylov = engine().krylov(

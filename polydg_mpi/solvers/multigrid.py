@@ -16,6 +16,7 @@ from polydg_mpi.solvers.blocks import BlockMatrix
 from polydg_mpi.solvers.coarse import Correction, LinearModes, coarse_correction
 
 _MASS_DOMINATES = 60.0  # below this ratio of a constant's penalty to its mass, the sweeps alone are faster
+_STIFF_SHARE = 0.25  # a few small elements above that ratio need no coarse level
 _ADVECTION_DOMINATES = 2.0  # above this Péclet number, the coarse level, which has no upwinding, does harm
 
 
@@ -32,10 +33,12 @@ class Multigrid:
         self.order = _downstream_order(matrix) if matrix.peclet else np.arange(len(shift))
         self.reverse = self.order[::-1].copy()
         self.refresh(self.order)
-        stiffness, mass = comm.sum(np.array([matrix.diagonal[:, 0, 0].sum(), shift.sum()]))
+        stiff = (matrix.diagonal[:, 0, 0] > _MASS_DOMINATES * shift) | (shift == 0)
+        counts = comm.sum(np.array([np.count_nonzero(stiff), len(stiff)]))
+        self.mass_dominates = counts[0] == 0
         self.coarse: Correction | None = None
         self.sweeps = 1
-        if stiffness > _MASS_DOMINATES * mass and matrix.peclet < _ADVECTION_DOMINATES:
+        if counts[0] > _STIFF_SHARE * counts[1] and matrix.peclet < _ADVECTION_DOMINATES:
             self.coarse = coarse_correction(matrix, shift, modes())
             dimension = matrix.conforming.shape[1] - 1
             self.sweeps = 2 if matrix.diagonal.shape[1] < comb(4 + dimension, dimension) else 3  # from degree 4

@@ -1,0 +1,114 @@
+"""One measurement of polydg, as one JSON line. run.py calls it: ours.py MEASURE [ARGUMENT ...]
+
+Kernels are loaded by a smaller run first, since the peers' compilation is left out of their times too.
+"""
+
+import json
+import sys
+import time
+from pathlib import Path
+
+import numpy as np
+
+import polydg_mpi as dg
+from polydg_mpi.mesh.agglomerate import agglomerate
+from polydg_mpi.mesh.distribute import distribute
+from polydg_mpi.mesh.tagging import tag_cells
+from polydg_mpi.operators.form import Form, Method
+from polydg_mpi.operators.volume import add_diffusion
+from polydg_mpi.parallel import SERIAL
+from polydg_mpi.physics.binding import Binder
+from polydg_mpi.physics.model import diffusion_model
+from polydg_mpi.space.orthonormal import orthonormalise
+from polydg_mpi.space.quadrature import simplex_rule
+from polydg_mpi.space.space import Space
+
+POISSON = dg.Diffusion(exact="exp(x*y*z)")
+
+
+def best(action, repeats=3):
+    times = []
+    for _ in range(repeats):
+        start = time.perf_counter()
+        action()
+        times.append(time.perf_counter() - start)
+    return min(times)
+
+
+def poisson(mesh, degree, npoly="0"):
+    """Agglomeration, distribution, assembly and solve, on a cube of this many cells along an edge, or on a file."""
+    options = {"degree": int(degree), "tolerance": 1e-8, "monitor": dg.Monitor()}
+    dg.solve(POISSON, dg.box([13] * 3), npoly=2000 if int(npoly) else None, **options)
+    mesh = (dg.box([int(mesh)] * 3) if mesh.isdigit() else dg.read_mesh(mesh, scale=0.005)) if dg.is_root() else None
+    found = dg.solve(POISSON, mesh, npoly=int(npoly) or None, **options).summary
+    phases = {name: found["seconds"][name] for name in ("agglomerate", "distribute", "assemble", "solve")}
+    counts = {"dofs": found["dofs"], "iterations": found["solver"]["iterations"], "L2": found["errors"]["L2"]}
+    return phases | counts | found["partition"] | {"seconds": sum(phases.values())}
+
+
+def iterations():
+    """Mesh → jump → the iterations at degrees 1 to 4."""
+    table = {}
+    for cells, npoly in ((4, None), (8, None), (19, None), (7, 40), (14, 400), (30, 4000)):
+        mesh = tag_cells(dg.box([cells] * 3), 2, lambda centres, _: np.abs(centres - 0.5).max(axis=0) < 0.3)
+        for jump in (1, 1e6):
+            problem, options = dg.Diffusion(source="1 + x", diffusion={1: 1, 2: jump}), {"solver": "iterative"}
+            runs = (dg.solve(problem, mesh, degree=p, npoly=npoly, tolerance=1e-8, **options) for p in (1, 2, 3, 4))
+            name = f"{npoly} polyhedra" if npoly else f"{mesh.n_cells} tetrahedra"
+            table[f"{name}, jump {jump:g}"] = [run.summary["solver"]["iterations"] for run in runs]
+    return table
+
+
+def assembly(path):
+    """The matrix of 2000 polyhedra at degree 3, by moments and by quadrature on their cells; and a rate to compare."""
+    part = distribute(SERIAL, agglomerate(dg.read_mesh(path, scale=0.005), 2000))
+    equation, found = diffusion_model(POISSON, Binder(part.facts, dg.Monitor())).equations["u"], {}
+    for name, shortcuts in (("fast", True), ("plain", False)):
+
+        def make_space(shortcuts=shortcuts):
+            return Space(part, np.full(part.n_elements, 3), 3, shortcuts=shortcuts)
+
+        def volume_terms(space=make_space()):  # noqa: B008
+            orthonormalise(part, space.frames, 3, space.shortcuts)
+            add_diffusion(space, equation.diffusion, 0.0, np.zeros((part.n_elements, 20, 20)))
+
+        found[name] = best(lambda make=make_space: Form(make(), equation, Method()))
+        found[f"{name} volume"] = best(volume_terms)
+    square = np.ones((1500, 1500))
+    facets = 4 * len(part.interfaces.pair_of) + len(part.boundary_facets)  # between elements, the product is 2 × 2
+    found["face flops"] = 2 * 20**2 * len(simplex_rule(2, 6).weights) * facets
+    found["gemm rate"] = 2 * 1500**3 / best(lambda: square @ square)
+    return found
+
+
+def bandwidth():
+    """Bytes per second of a dot product, and of the operator on 82,944 tetrahedra."""
+    stream = np.ones(10**8)
+    found = {"dot": stream.nbytes / best(lambda: stream @ stream)}
+    for degree in (1, 2, 3):
+        functions = dg.Discretisation(dg.box([24] * 3), degree=degree)
+        operator, u = functions.operator(boundary={"all": dg.Dirichlet()}), functions.project("x")
+        matrix = operator._matrix
+        size = matrix.diagonal.nbytes + matrix.lower.nbytes + 2 * u.nbytes
+        found[f"degree {degree}"] = size / best(lambda matrix=matrix, u=u: matrix.apply(u), 7)
+    return found
+
+
+def slab(shape, size):
+    sys.path.insert(0, str(Path(__file__).resolve().parents[2] / "drivers"))
+    import niederer
+
+    make = niederer.layered_mesh if shape == "layers" else niederer.box_mesh
+    niederer.study(make(1.5), stop=1.0)
+    found = niederer.study(make(float(size)) if dg.is_root() else None, stop=41.0)
+    return {
+        "dofs": found["time"]["dofs_mean"],
+        "seconds": found["seconds"]["total"],
+        "P8": found["probes"]["P8"]["activation"],
+    }
+
+
+if __name__ == "__main__":
+    result = {f.__name__: f for f in (poisson, iterations, assembly, bandwidth, slab)}[sys.argv[1]](*sys.argv[2:])
+    if dg.is_root():
+        print(json.dumps(result))

@@ -1,0 +1,181 @@
+"""Time polydg beside its peers, on 2 cores, and print the ratios of docs/performance.md. Run nothing else meanwhile."""
+
+import argparse
+import json
+import re
+import shutil
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+HERE = Path(__file__).resolve().parent
+ROOT, PEERS = HERE.parents[1], HERE / "peers"
+PEER_PYTHON = ROOT / ".venv-peers/bin/python"
+LAUNCHER = shutil.which("mpiexec", path=str(Path(sys.executable).parent)) or "mpiexec"
+POLYDG = [sys.executable, "-m", "polydg_mpi"]
+CONVERGED_ARRIVAL = 42.6  # ms at the far corner of the slab; see docs/verification.md
+
+
+def output(*command, ranks=1):
+    launcher = [LAUNCHER, "-n", ranks] if ranks > 1 else []
+    result = subprocess.run(list(map(str, [*launcher, *command])), capture_output=True, text=True, check=False)
+    if result.returncode:
+        raise SystemExit(f"{' '.join(map(str, command))} failed:\n{result.stderr}")
+    return result.stdout
+
+
+def measured(*command, ranks=1):
+    return json.loads(output(*command, ranks=ranks).splitlines()[-1])
+
+
+def ours(*arguments, ranks=2):
+    return measured(sys.executable, HERE / "ours.py", *arguments, ranks=ranks)
+
+
+def side_by_side(repeats, **programs):
+    """Each program's run of median time. They take turns, so that a change in the machine's speed hits all."""
+    rounds = [{name: program() for name, program in programs.items()} for _ in range(repeats)]
+    return {
+        name: sorted((r[name] for r in rounds), key=lambda run: run["seconds"])[(repeats - 1) // 2] for name in programs
+    }
+
+
+def report(title, runs, *keys):
+    print(title)
+    for name, run in runs.items():
+        ratio = run["seconds"] / next(iter(runs.values()))["seconds"]
+        print(f"  {name:18}{run['seconds']:8.2f} s {ratio:6.2f} ×  ", *(f"{key} {run[key]:.4g}" for key in keys))
+
+
+def box_case(folder, cells, *lines):
+    output(*POLYDG, "mesh", "box", folder / f"{cells}.vtu", "--cells", cells, cells, cells)
+    (case := folder / f"{cells}.input").write_text("\n".join([f"GRIDFILE {cells}.vtu", "EXACT exp(x*y*z)", *lines]))
+    return case
+
+
+def whole_run(case, ranks):
+    """Reading and writing included."""
+    output(*POLYDG, "run", case, ranks=ranks)
+    found = json.loads((case.parent / "results/summary.json").read_text())
+    memory = {"largest MB": max(found["peak_memory_mb"]), "all MB": sum(found["peak_memory_mb"])}
+    return found["seconds"] | memory | found["errors"] | {"seconds": found["seconds"]["total"]}
+
+
+def cube(options):
+    has_dolfinx = subprocess.run(["/usr/bin/python3", "-c", "import dolfinx"], capture_output=True, check=False)
+    for p in (1, 2, 3):
+        programs = {
+            "polydg": lambda p=p: ours("poisson", 24, p),
+            "NGSolve": lambda p=p: measured(PEER_PYTHON, PEERS / "ngsolve_poisson.py", 24, p),
+        }
+        if has_dolfinx.returncode == 0:
+            programs["DOLFINx"] = lambda p=p: measured("/usr/bin/python3", PEERS / "dolfinx_poisson.py", 24, p, ranks=2)
+        report(f"SIP on 82,944 tetrahedra, p = {p}", side_by_side(options.repeats, **programs), "iterations", "L2")
+
+
+def brain(options):
+    if not options.brain.exists():
+        return print(f"The brain is left out: there is no {options.brain}")
+    peer = PEER_PYTHON, PEERS / "ngsolve_poisson.py", options.brain, 2, "--space", "h1", "--scale", 0.005
+    runs = side_by_side(
+        options.repeats, polydg=lambda: ours("poisson", options.brain, 3, 300), NGSolve=lambda: measured(*peer)
+    )
+    report("The brain: 300 polyhedra at p = 3, against continuous quadratics", runs, "dofs", "L2", "assemble", "solve")
+    found = ours("assembly", options.brain, ranks=1)
+    for what, suffix in (("whole matrix", ""), ("volume terms and bases", " volume")):
+        fast, plain = found["fast" + suffix], found["plain" + suffix]
+        print(f"2000 polyhedra, p = 3, {what}: {fast:.3f} s, by plain quadrature {plain:.3f} s, {plain / fast:.1f} ×")
+    rate = found["face flops"] / found["fast"]
+    return print(
+        f"  its face products run at {rate / 1e9:.1f} Gflop/s, {rate / found['gemm rate']:.0%} of DGEMM's rate"
+    )
+
+
+def scaling(options):
+    large, small = (
+        box_case(options.folder, n, f"NPOLY {k}", "DEGREE 3", "TOL 1e-8") for n, k in ((55, 16000), (26, 1690))
+    )
+    whole_run(small, 2)
+    runs = side_by_side(
+        options.repeats,
+        **{
+            "2 ranks": lambda: whole_run(large, 2),
+            "1 rank": lambda: whole_run(large, 1),
+            "a tenth, 2 ranks": lambda: whole_run(small, 2),
+        },
+    )
+    phases = "read", "agglomerate", "distribute", "assemble", "solve", "errors", "write"
+    report("998,250 tetrahedra in 16,000 polyhedra, p = 3", runs, "largest MB", *phases)
+    print("  polydg check, 1 rank:", *re.findall(r"memory.*", output(*POLYDG, "check", large)))
+
+
+def iterations(_):
+    print("Iterations to 1e-8 at p = 1, 2, 3, 4")
+    for name, counts in ours("iterations").items():
+        print(f"  {name:34}", *counts)
+
+
+def dubeat(options):
+    case = box_case(options.folder, 64, "EXACT exp(x + y + z)")
+    report("1,572,864 tetrahedra, p = 1", {"polydg": whole_run(case, 2)}, "all MB", "L2", "assemble", "solve", "write")
+
+
+def startup(options):
+    def timed(*command):
+        start = time.perf_counter()
+        output(*command)
+        return {"seconds": time.perf_counter() - start}
+
+    programs = {
+        "import PETSc": lambda: timed(sys.executable, "-c", "from petsc4py import PETSc"),
+        "polydg run": lambda: timed(*POLYDG, "run", ROOT / "inputs/cube/cube.input", "--out", options.folder / "tiny"),
+    }
+    report("A tiny case", side_by_side(2 * options.repeats + 1, **programs))
+
+
+def bandwidth(_):
+    found = ours("bandwidth", ranks=1)
+    print(f"One core reads {found['dot'] / 1e9:.0f} GB/s in a dot product. The operator reaches")
+    print(*(f"  {name}: {rate / found['dot']:.0%}" for name, rate in found.items() if name != "dot"))
+
+
+def ranks(_):
+    print("105,456 tetrahedra in 4000 polyhedra, p = 3, on more ranks than cores")
+    for count in (2, 8, 16):
+        run = ours("poisson", 26, 3, 4000, ranks=count)
+        print(f"  {count:2} ranks: {run['iterations']} iterations, L2 {run['L2']:.4e},", end=" ")
+        print(f"largest share {max(run['elements']) * count / 4000:.2f} × the mean,", end=" ")
+        print(f"{sum(run['ghosts']) / 4000:.2f} ghosts per element, up to {max(run['neighbours'])} neighbours")
+
+
+def slab(_):
+    peer = measured(PEER_PYTHON, PEERS / "finitewave_slab.py", 0.25, 0.025, "--across", 0.0925)
+    runs = {
+        "layers": ours("slab", "layers", 0.5),
+        "layers, 1 rank": ours("slab", "layers", 0.5, ranks=1),
+        "boxes": ours("slab", "boxes", 0.45),
+        "finitewave": peer | {"P8": peer["activation"]["P8"]},
+    }
+    runs = {name: run | {"error %": 100 * (run["P8"] / CONVERGED_ARRIVAL - 1)} for name, run in runs.items()}
+    report("The Niederer slab", runs, "dofs", "P8", "error %")
+    print(f"  finitewave takes {peer['ns_per_update']:.0f} ns per cell update")
+    print(output(sys.executable, HERE / "cells.py"), end="")
+
+
+SECTIONS = {f.__name__: f for f in (startup, cube, brain, scaling, iterations, dubeat, bandwidth, ranks, slab)}
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("sections", nargs="*", metavar="SECTION", help=f"of {', '.join(SECTIONS)} (all)")
+    parser.add_argument("--repeats", type=int, default=3)
+    parser.add_argument("--brain", type=Path, default=ROOT.parent / "shared/meshes/brain_gm_wm.vtu")
+    options = parser.parse_args()
+    if unknown := set(options.sections) - SECTIONS.keys():
+        parser.error(f"there is no section {min(unknown)}")
+    sys.stdout.reconfigure(line_buffering=True)
+    with tempfile.TemporaryDirectory() as folder:
+        options.folder = Path(folder)
+        for section in options.sections or SECTIONS:
+            SECTIONS[section](options)

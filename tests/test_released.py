@@ -1,0 +1,21 @@
+"""What earlier releases wrote still opens whole."""
+
+import shutil
+
+import pytest
+
+import polydg_mpi as dg
+from tests.support import ROOT
+
+
+@pytest.mark.parametrize("release", sorted(path.name for path in (ROOT / "tests/released").glob("v*")))
+def test_a_stored_case_continues_from_its_checkpoint(tmp_path, release):
+    folder = shutil.copytree(ROOT / "tests/released" / release, tmp_path / "case")
+    continued = dg.run(folder, "BKPFILE checkpoints", restart=True, monitor=dg.Monitor())
+    whole = dg.run(folder, out=tmp_path / "whole", monitor=dg.Monitor())
+    assert continued.summary["time"]["restarted_from"] == pytest.approx(0.1)
+    assert (whole.summary["cells"], whole.summary["elements"]) == (32, 6)
+    # Another machine's round-off may choose other quadrature points, which changes the result by their error.
+    assert continued.traces["p"] == pytest.approx(whole.traces["p"], abs=1e-2)
+    assert continued([0.3, 0.4], "m") == pytest.approx(whole([0.3, 0.4], "m"), rel=1e-2)
+    assert not [notice for notice in continued.summary["notices"] if "checkpoint" in notice]
