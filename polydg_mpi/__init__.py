@@ -22,6 +22,8 @@ if TYPE_CHECKING:
     from polydg_mpi.mesh.generators import box as box
     from polydg_mpi.mesh.generators import voronoi as voronoi
     from polydg_mpi.mesh.model import Mesh as Mesh
+    from polydg_mpi.mesh.tagging import tag_cells as tag_cells
+    from polydg_mpi.mesh.tagging import tag_faces as tag_faces
     from polydg_mpi.monitor import Monitor as Monitor
     from polydg_mpi.parallel import is_root as is_root
     from polydg_mpi.physics.cells import CellModel as CellModel
@@ -48,6 +50,7 @@ _HOMES = {
     "io.meshes": "read_mesh write_mesh",
     "mesh.generators": "box voronoi",
     "mesh.model": "Mesh",
+    "mesh.tagging": "tag_cells tag_faces",
     "monitor": "Monitor",
     "parallel": "is_root",
     "physics.cells": "CellModel cell_model",

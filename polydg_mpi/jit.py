@@ -1,23 +1,43 @@
 """How kernels are compiled: by Numba, for one thread, cached on disk."""
 
 from collections.abc import Callable
+from contextlib import suppress
+from hashlib import sha256
 from typing import Any
 
 import numba
 from llvmlite import ir
+from numba.core.caching import IndexDataCacheFile
 from numba.extending import intrinsic
 
 # Sums may be reordered, so that they vectorise; NaN and infinity keep their meaning, so that blow-ups show.
 _FAST_MATH = {"reassoc", "contract", "nsz", "arcp"}
 
 
+class _SharedCacheFile(IndexDataCacheFile):
+    """Numba numbers a function's compiled versions, so two ranks that compile different ones at once can file one
+    under the other's name. Here the name comes from the signature, and a race costs at most a second compilation."""
+
+    def save(self, key: Any, data: Any) -> None:
+        name = self._data_name(int(sha256(repr(key).encode()).hexdigest()[:12], 16))
+        with suppress(OSError):  # a full disk must not end the run
+            self._save_data(name, data)
+            self._save_index(self._load_index() | {key: name})
+
+
 def kernel(function: Callable[..., Any]) -> Any:
     """Compile on first use. Numba caches beside the source, else in the user's cache folder, by atomic renames."""
     options = {"fastmath": _FAST_MATH, "error_model": "numpy", "nogil": True}
     try:
-        return numba.njit(cache=True, **options)(function)
+        compiled = numba.njit(cache=True, **options)(function)
     except RuntimeError:  # no folder is writable: compile in each run
         return numba.njit(**options)(function)
+    with suppress(AttributeError):  # NUMBA_DISABLE_JIT, or a Numba that is built otherwise
+        if all(
+            hasattr(IndexDataCacheFile, name) for name in ("_data_name", "_save_data", "_save_index", "_load_index")
+        ):
+            compiled._cache._cache_file.__class__ = _SharedCacheFile
+    return compiled
 
 
 def inline(function: Callable[..., Any]) -> Any:

@@ -11,7 +11,7 @@ from tests.support import ROOT
 @pytest.mark.parametrize("release", sorted(path.name for path in (ROOT / "tests/released").glob("v*")))
 def test_a_stored_case_continues_from_its_checkpoint(tmp_path, release):
     folder = shutil.copytree(ROOT / "tests/released" / release, tmp_path / "case")
-    continued = dg.run(folder, "BKPFILE checkpoints", restart=True, monitor=dg.Monitor())
+    continued = dg.run(folder, f"BKPFILE {folder}/checkpoints", restart=True, monitor=dg.Monitor())
     whole = dg.run(folder, out=tmp_path / "whole", monitor=dg.Monitor())
     assert continued.summary["time"]["restarted_from"] == pytest.approx(0.1)
     assert (whole.summary["cells"], whole.summary["elements"]) == (32, 6)

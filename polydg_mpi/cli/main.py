@@ -1,8 +1,10 @@
 """The command `polydg`. Nothing here loads NumPy before the threads are pinned, nor a command that is not used."""
 
 import argparse
+import atexit
 import difflib
 import faulthandler
+import gc
 import io
 import os
 import re
@@ -61,6 +63,9 @@ def _prepare_process() -> None:
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")
+    # Imports make a million lasting objects. Searching them for cycles costs a fifth of a small run.
+    gc.set_threshold(100_000)
+    atexit.register(gc.freeze)
     faulthandler.enable()
     end_on_interrupt()
 

@@ -8,10 +8,10 @@ from pathlib import Path
 from typing import Any
 
 from polydg_mpi.errors import InputError
+from polydg_mpi.space.bases import BASES
 
 MAX_DEGREE = 8
 METHODS = ("SIP", "IIP", "NIP")
-BASES = ("legendre", "dubiner", "lagrange")
 SOLVERS = ("auto", "direct", "iterative")
 INDICATORS = ("full", "residual", "jump")
 HEAT_SCHEMES = ("bdf1", "bdf2", "bdf3", "cn", "theta")

@@ -1,9 +1,10 @@
 """The engine on PETSc: KSP for the iteration, GAMG for the coarse level, and its factorisations."""
 
+import ctypes
 import os
 import shlex
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import Any
 
 import numpy as np
@@ -34,10 +35,18 @@ def set_options(options: Sequence[str]) -> None:
 
 
 def unused_options() -> list[str]:
+    at_exit = ("-log_", "-options_", "-memory_view", "-malloc_")
+    return [name for name in _given if not name.startswith(at_exit) and not _was_used(name[1:])]
+
+
+def _was_used(name: str) -> bool:
     database = PETSc.Options()
-    at_exit = ("-log_", "-options_", "-memory_view")
-    known = hasattr(database, "used")  # from PETSc 3.20
-    return [name for name in _given if known and not name.startswith(at_exit) and not database.used(name[1:])]
+    if hasattr(database, "used"):  # from petsc4py 3.20
+        return bool(database.used(name))
+    used = ctypes.c_int(1)
+    with suppress(OSError, AttributeError):
+        ctypes.CDLL(PETSc.__file__).PetscOptionsUsed(None, name.encode(), ctypes.byref(used))
+    return bool(used.value)
 
 
 def user_chose(option: str) -> bool:

@@ -26,6 +26,11 @@ def test_a_singular_problem_gives_no_result(solver):
         solve(dg.Diffusion(source=1, diffusion={1: 1, 2: 0}), halves(dg.box([4, 4])), solver=solver)
 
 
+def test_a_misspelt_petsc_option_is_reported():
+    summary = solve(dg.Diffusion(), dg.box([2, 2]), petsc_options="-ksp_typo gmres -ksp_rtol 1e-9").summary
+    assert summary["notices"] == ["PETSc did not use the options -ksp_typo"]
+
+
 def test_petsc_options_win_and_do_not_outlive_their_run():
     problem, mesh = dg.Diffusion(exact="exp(x*y)"), dg.box([12, 12])
     usual = solve(problem, mesh, solver="iterative")
