@@ -15,7 +15,7 @@ ROOT, PEERS = HERE.parents[1], HERE / "peers"
 PEER_PYTHON = ROOT / ".venv-peers/bin/python"
 LAUNCHER = shutil.which("mpiexec", path=str(Path(sys.executable).parent)) or "mpiexec"
 POLYDG = [sys.executable, "-m", "polydg_mpi"]
-CONVERGED_ARRIVAL = 42.6  # ms at the far corner of the slab; see docs/verification.md
+CONVERGED_ARRIVAL = 42.3  # ms at the far corner of the slab; see docs/verification.md
 
 
 def output(*command, ranks=1):
