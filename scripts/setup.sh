@@ -91,7 +91,9 @@ for module in (petsc4py, mpi4py): print(os.path.dirname(module.__path__[0]))' >"
 source)
     say "about to install MPICH and to compile PETSc, which takes about 20 minutes on 2 cores"
     "${pip[@]}" mpich mpi4py numpy
-    PATH="$(cd "$venv" && pwd)/bin:$PATH" \
+    # Without LDFLAGS, petsc4py would link to a system MPI whose development files are installed.
+    prefix=$(cd "$venv" && pwd)
+    PATH="$prefix/bin:$PATH" LDFLAGS="-L$prefix/lib ${LDFLAGS:-}" \
         PETSC_CONFIGURE_OPTIONS=${PETSC_CONFIGURE_OPTIONS:---with-fc=0 --with-cxx=0 --with-cuda=0 --with-x=0} \
         "${pip[@]}" petsc petsc4py || fail "PETSc did not build. It needs a C compiler, make, BLAS and LAPACK" ;;
 esac
@@ -102,7 +104,8 @@ fi
 
 say "about to install with pip, into $venv: polydg-mpi, its dependencies and the test tools"
 "${pip[@]}" "${pins[@]}" -e '.[cellml,dev]' || fail "pip failed; see its message above, then run make setup again"
-has_petsc "$venv/bin/python" || fail "petsc4py does not import in $venv. '$venv/bin/polydg doctor' says why"
+"$venv/bin/python" -c 'from mpi4py import MPI; from petsc4py import PETSc' >/dev/null 2>&1 ||
+    fail "PETSc does not start in $venv. '$venv/bin/polydg doctor' says why"
 
 printf '%s\n' "$fingerprint" >"$stamp"
 say "done. Activate it with: source $venv/bin/activate"

@@ -103,5 +103,5 @@ def formula_array(nested: Any) -> np.ndarray:
     """An object array of expressions, from nested sequences of expressions and numbers."""
     array = np.array(nested, dtype=object)
     for index in np.ndindex(array.shape):
-        array[index] = number(array[index])
+        array[index] = number(array.item(index))
     return array

@@ -65,7 +65,7 @@ def _face_terms(form: Form, u: Floats, time: float, chosen: Bools, fluxes: bool)
     space, part = form.space, form.space.part
     jumps, kinks = out = np.zeros((2, len(u)))
     _, pair_of, pairs = part.interfaces
-    for sides, _ in over_interfaces(part, form.degree, np.flatnonzero(chosen[pairs].any(axis=0)[pair_of])):
+    for sides, _ in over_interfaces(part, form.degree, np.flatnonzero((chosen[pairs[0]] | chosen[pairs[1]])[pair_of])):
         traces, (first, second) = form.traces(sides), (space.jet(u, side) for side in sides)
         terms = [traces.penalty * (first[0] - second[0]) ** 2]
         if fluxes:

@@ -1,5 +1,6 @@
 """Matplotlib figures made without pyplot, so that no window opens and the caller's back end stays as it is."""
 
+import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -13,7 +14,9 @@ DOTS_PER_INCH = 150
 @contextmanager
 def saved_figure(path: Path, width: float = 7.5, height: float = 5.0) -> Iterator[Any]:
     """A figure of this size in inches, which is written to `path` when the block ends."""
-    from matplotlib.figure import Figure
+    with warnings.catch_warnings():  # beside a system Matplotlib it misses its 3D axes, which we do not use
+        warnings.filterwarnings("ignore", "Unable to import Axes3D")
+        from matplotlib.figure import Figure
 
     figure = Figure((width, height), dpi=DOTS_PER_INCH, layout="constrained")
     yield figure
