@@ -4,6 +4,8 @@ import socket
 from math import comb, log2
 from typing import NamedTuple
 
+import numpy as np
+
 from polydg_mpi.errors import InputError
 from polydg_mpi.memory import available_bytes, peak_megabytes, resident_megabytes
 from polydg_mpi.mesh.part import Part
@@ -16,7 +18,7 @@ from polydg_mpi.space.lattice import MOST_CELLS
 from polydg_mpi.space.polynomials import basis_size, basis_sizes
 
 _MEGABYTE = 2**20
-_KERNELS = 110  # megabytes of compiled code, libraries yet to be loaded, and temporaries
+_KERNELS = 70  # megabytes of compiled code, libraries yet to be loaded, and temporaries
 
 
 class Estimate(NamedTuple):
@@ -61,17 +63,22 @@ def _numbers(part: Part, model: Model, settings: Settings, degree: int, dofs: in
     kept: float = modes**2 * (blocks * copies + (0 if facts.simplicial else 1.5 * len(part.element_ids)))
     kept += 35 * count + 3 * part.n_simplices
     solving: float = count * (modes**2 * fields**2 + modes * fields * (12 if symmetric else 60))
-    solving += 45 * count if facts.simplicial else 8 * (d + 1) ** 2 * (count + 2 * pairs)
+    solving += 45 * count if facts.simplicial else 30 * (d + 1) ** 2 * (count + 2 * pairs)
     direct = starts_direct(settings.solver, facts.n_elements, dofs * fields)
     if direct or engine_name() == "scipy":
         size = modes * fields if direct else 0.3 if facts.simplicial else d + 1
         neighbours = 2 * pairs / max(count, 1)
-        fill = neighbours**1.5 * (0.55 * facts.n_elements ** (1 / 3) if d == 3 else 0.25 * log2(facts.n_elements + 1))
-        solving += size**2 * (min(fill, facts.n_elements) * count * (1.5 if symmetric else 3) + 6 * (count + 2 * pairs))
+        fill = neighbours**1.5 * (0.26 * facts.n_elements ** (1 / 3) if d == 3 else 0.15 * log2(facts.n_elements + 1))
+        solving += size**2 * (min(fill, facts.n_elements) * count * (1.5 if symmetric else 3) + 5 * (count + 2 * pairs))
     cells = min(max(part.n_simplices, count * degree**d), max(part.n_simplices, MOST_CELLS // part.comm.size))
     writing = 40 * cells if facts.simplicial and degree == 1 else 22 * cells
     if model.membranes or settings.adapt or (settings.time and not facts.simplicial):
-        points = comb(2 * degree + d, d) * (0.4 if facts.simplicial else 1) * count
+        shared = facts.simplicial or np.allclose(
+            np.prod(part.boxes[1] - part.boxes[0], axis=1), part.element_volumes, atol=0
+        )
+        points = (
+            0.5 * (degree + 1) ** d if facts.simplicial else (degree + 1) ** d if shared else comb(2 * degree + d, d)
+        ) * count
         states = max((len(membrane.cell.state_names) for membrane in model.membranes.values()), default=0)
-        kept += points * (3 * states + 4 + (0 if facts.simplicial else modes * (3 if settings.adapt else 2)))
+        kept += points * (3 * states + 4 + (0 if shared else modes * (3 if settings.adapt else 2)))
     return kept + (solving + writing if settings.time else max(solving, writing))
