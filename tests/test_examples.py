@@ -37,7 +37,7 @@ def test_a_shipped_case_runs(tmp_path, case):
     assert np.isfinite(list(found["solution"].values())).all()
     assert [notice for notice in found["notices"] if "zero flux" not in notice] == []
     size = max(map(abs, [found["solution"]["min"], found["solution"]["max"]])) * found["volume"] ** 0.5
-    assert found.get("errors", {"L2": 0})["L2"] < 0.02 * size
+    assert found.get("errors", {"L2": 0})["L2"] <= 0.02 * size
 
 
 @pytest.mark.parametrize(

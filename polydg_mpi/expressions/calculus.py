@@ -146,6 +146,13 @@ def separate(expression: Expression) -> Terms | None:
     return found[expression]
 
 
+def time_switches(expressions: list[Expression]) -> list[Expression]:
+    """Piecewise constant functions of time alone, at whose changes the expressions jump."""
+    timed = [node for node in postorder(expressions) if node.variables == {"t"}]
+    periods = [apply("floor", node.arguments[0] / node.arguments[1]) for node in timed if node.operation == "mod"]
+    return [node for node in timed if node.operation in _STEPS] + periods
+
+
 def level_sets(expression: Expression) -> list[Expression]:
     """Functions of position on whose zeros the expression jumps, after those on which these have kinks."""
 

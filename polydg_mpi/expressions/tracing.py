@@ -113,6 +113,8 @@ def _values(user_function: Callable[..., Any], names: list[str], *arguments: Any
     size = int(np.prod(shape))
 
     def spread(value: Any) -> Floats:
+        if np.iscomplexobj(value):
+            raise InputError("the function returns complex numbers. Return real ones")
         value = np.asarray(value, np.float64)
         value = value if value.shape[-1:] == (size,) else value[..., None]
         return np.broadcast_to(value, (*value.shape[:-1], size))

@@ -1,7 +1,7 @@
 """The coefficients and data of −∇·(a∇u) + ∇·(bu) + cu = f, which every problem's operators are made from."""
 
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -12,7 +12,7 @@ from polydg_mpi.expressions.tree import AXES
 from polydg_mpi.mesh.facts import MeshFacts
 from polydg_mpi.mesh.part import Part
 from polydg_mpi.space.cutting import cut, jump_surfaces
-from polydg_mpi.space.patches import CHUNK_POINTS, Patches, over_cells, over_facets
+from polydg_mpi.space.patches import CHUNK_POINTS, Patches, over_cells, over_facets, over_interfaces
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,6 +45,10 @@ class Equation:
     @property
     def coefficients(self) -> list[Field]:
         return [self.diffusion, self.velocity, self.reaction, *(wall.robin for wall in self.walls)]
+
+    def face_fields(self, wall: Wall | None = None) -> list[Field]:
+        """The coefficients of the terms on interfaces, or on a wall."""
+        return [self.diffusion, self.velocity, *([wall.robin] if wall else [])]
 
     @property
     def varies_in_time(self) -> bool:
@@ -86,18 +90,29 @@ def cells_for(
     field: Field, time: float, part: Part, degree: int, simplices: Ints | None = None, most: int = CHUNK_POINTS
 ) -> Iterator[Patches]:
     """Simplices, cut where the field jumps."""
-    return _cut_for(field, time, degree, over_cells(part, degree, simplices, most))
-
-
-def facets_for(field: Field, time: float, part: Part, degree: int, facets: Ints) -> Iterator[Patches]:
-    """Facets, cut where the field jumps."""
-    return _cut_for(field, time, degree, over_facets(part, degree, facets))
-
-
-def _cut_for(field: Field, time: float, degree: int, chunks: Iterable[Patches]) -> Iterator[Patches]:
     surfaces = jump_surfaces(field)
-    for patches in chunks:
-        yield from cut(patches, degree, surfaces, time) if surfaces else [patches]
+    for patches in over_cells(part, degree, simplices, most):
+        yield from (pieces for pieces, _ in cut(patches, degree, surfaces, time))
+
+
+def facets_for(
+    fields: Iterable[Field], time: float, part: Part, degree: int, facets: Ints, most: int = CHUNK_POINTS
+) -> Iterator[Patches]:
+    """Facets, cut where any of the fields jumps."""
+    surfaces = jump_surfaces(*fields)
+    for patches in over_facets(part, degree, facets, most):
+        yield from (pieces for pieces, _ in cut(patches, degree, surfaces, time))
+
+
+def interfaces_for(
+    fields: Iterable[Field], time: float, part: Part, degree: int, chosen: Ints | None = None, most: int = CHUNK_POINTS
+) -> Iterator[tuple[list[Patches], Ints]]:
+    """As `over_interfaces`, cut where any of the fields jumps."""
+    surfaces = jump_surfaces(*fields)
+    for (first, second), pairs in over_interfaces(part, degree, chosen, most):
+        for pieces, parents in cut(first, degree, surfaces, time):
+            other = second if pieces is first else replace(pieces, simplices=second.simplices[parents])
+            yield [pieces, other], pairs[parents]
 
 
 def one_sided(field: Field, patches: Patches, time: float) -> Floats:

@@ -35,7 +35,11 @@ def add_face_terms(
     `pairs` (patch,) says where the blocks between two sides go.
     """
     constant = factors.shape[-1] == 1 and (directions is None or directions.shape[-1] == 1)
-    add = _add_from_tables if space.simplicial and space.shortcuts and constant else _add_by_quadrature
+    add = (
+        _add_from_tables
+        if space.simplicial and space.shortcuts and constant and sides[0].shapes is not None
+        else _add_by_quadrature
+    )
     add(space, matrix, sides, sides[0].elements if pairs is None else pairs, factors, directions, theta)
 
 

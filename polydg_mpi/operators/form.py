@@ -10,11 +10,19 @@ import numpy as np
 from polydg_mpi.arrays import Bools, Floats, Ints
 from polydg_mpi.expressions.field import Field
 from polydg_mpi.operators import volume
-from polydg_mpi.operators.equation import Equation, Wall, divergence, non_negative, one_sided
+from polydg_mpi.operators.equation import (
+    Equation,
+    Wall,
+    divergence,
+    facets_for,
+    interfaces_for,
+    non_negative,
+    one_sided,
+)
 from polydg_mpi.operators.faces import add_face_terms
 from polydg_mpi.operators.penalty import ComputedPenalty, GivenPenalty, raise_where_varying, trace_constants
 from polydg_mpi.solvers.blocks import BlockMatrix
-from polydg_mpi.space.patches import Patches, over_cells, over_facets, over_interfaces
+from polydg_mpi.space.patches import Patches, over_cells
 from polydg_mpi.space.space import Space
 
 THETAS = {"SIP": -1.0, "IIP": 0.0, "NIP": 1.0}
@@ -71,7 +79,8 @@ class Form:
                 self._add_faces(sides, pairs)
 
     def interfaces(self, chosen: Ints | None = None) -> Iterator[tuple[list[Patches], Ints]]:
-        return over_interfaces(self.space.part, self.degree, chosen, volume.most_patches(self.space, self._block_sides))
+        most = volume.most_patches(self.space, self._block_sides)
+        return interfaces_for(self.equation.face_fields(), self.time, self.space.part, self.degree, chosen, most)
 
     def traces(self, sides: list[Patches]) -> Traces:
         tensors = np.array([one_sided(self.equation.diffusion, side, self.time) for side in sides])
@@ -116,7 +125,9 @@ class Form:
         part = self.space.part
         facets = wall.facets(part)
         facets = facets if elements is None else facets[elements[part.elements_of(facets)]]
-        return over_facets(part, self.degree, facets, volume.most_patches(self.space))
+        return facets_for(
+            self.equation.face_fields(wall), self.time, part, self.degree, facets, volume.most_patches(self.space)
+        )
 
     @property
     def _block_sides(self) -> int:
@@ -171,7 +182,7 @@ class Form:
                 cause = "enters through a boundary face that has no Dirichlet value"
                 remedy = "Give the inflow boundary a DIRI line, or give EXACT"
                 self.equation.velocity.refuse(patches, speed < -1e-6 * self._speed, self.time, cause, remedy)
-            factors = non_negative(wall.robin, patches, self.time) + np.maximum(speed, 0)
+            factors = non_negative(wall.robin, patches.just_inside(), self.time) + np.maximum(speed, 0)
             add_face_terms(self.space, self.matrix, [patches], None, factors[None], None, self.theta)
 
 

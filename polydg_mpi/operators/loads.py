@@ -40,7 +40,9 @@ def volume_load(space: Space, field: Field, time: float = 0.0) -> Floats:
 def wall_load(form: Form, wall: Wall, field: Field, time: float, inflow: bool = False) -> Floats:
     """∫ g v for a flux, ∫ g (σ v + θ a∇v·n) for a Dirichlet value, and −∫ g v b·n where g flows in."""
     space, out = form.space, form.space.zeros()
-    for patches in facets_for(field, time, space.part, 2 * space.max_degree + 2, wall.facets(space.part)):
+    for patches in facets_for(
+        [field, *form.equation.face_fields()], time, space.part, 2 * space.max_degree + 2, wall.facets(space.part)
+    ):
         values, directions = one_sided(field, patches, time), None
         factors = np.zeros(1) if wall.dirichlet or inflow else np.ones(1)
         if (wall.dirichlet or inflow) and not form.equation.velocity.is_zero:

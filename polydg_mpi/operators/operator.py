@@ -8,10 +8,10 @@ import numpy as np
 
 from polydg_mpi.arrays import Floats, Ints
 from polydg_mpi.errors import InputError
-from polydg_mpi.expressions.calculus import is_opaque, separate
-from polydg_mpi.expressions.evaluate import evaluate
+from polydg_mpi.expressions.calculus import is_opaque, separate, time_switches
+from polydg_mpi.expressions.evaluate import evaluate, evaluate_all
 from polydg_mpi.expressions.field import Field, formula_array
-from polydg_mpi.expressions.tree import AXES, COMPARISONS, ONE, ZERO, Expression, postorder
+from polydg_mpi.expressions.tree import AXES, ONE, ZERO, Expression
 from polydg_mpi.operators.equation import Equation, Wall
 from polydg_mpi.operators.form import Form, Method
 from polydg_mpi.operators.loads import oscillation, volume_load, wall_load
@@ -19,7 +19,7 @@ from polydg_mpi.space.cutting import jump_surfaces
 from polydg_mpi.space.rules import PointSet
 from polydg_mpi.space.space import Space
 
-_SWITCHES = {*COMPARISONS, "sign", "floor", "ceil", "mod"}
+_GAUSS = 0.5 - 0.5 / np.sqrt(3), 0.5 + 0.5 / np.sqrt(3)
 _MIDPOINTS = (np.arange(1000) + 0.5) / 1000
 
 
@@ -45,7 +45,7 @@ class _Term:
     unresolved: Floats | None = None
 
     def __post_init__(self) -> None:
-        self.switches = any(node.operation in _SWITCHES for node in postorder([self.factor]))
+        self.switches = time_switches(self.datum.expressions if self.moving else [self.factor])
 
     def factors(self, times: Floats | float) -> Floats:
         values = evaluate(self.factor, {"t": times})
@@ -57,13 +57,25 @@ class _Term:
     def shares(self, step: Step) -> list[tuple[float, float]]:
         """(time, weight) pairs whose moments make this term's part in the step.
 
-        A factor that switches is differenced like u, from its integral. A pulse then delivers its exact charge,
+        A term that switches is differenced like u, from its integral. A pulse then delivers its exact charge,
         wherever its ends fall between the time levels.
         """
         if self.switches:
-            weights = np.cumsum(step.differences)[:-1]
-            times = step.time - step.length * (np.arange(len(weights))[:, None] + _MIDPOINTS)
-            return [(step.time, float(weights @ self.factors(times).mean(axis=1)))]
+            weights, ends = np.cumsum(step.differences)[:-1], step.time - step.length * np.arange(len(step.differences))
+            times = ends[:-1, None] - step.length * _MIDPOINTS
+            if not self.moving:
+                return [(step.time, float(weights @ self.factors(times).mean(axis=1)))]
+            states = np.array(evaluate_all(self.switches, {"t": np.append(times, ends)}))
+            if (states != states[:, :1]).any():
+                # Two Gauss points on each stretch of a step in which no switch changes.
+                changes = np.append(True, (np.diff(states[:, : times.size]) != 0).any(axis=0))
+                firsts = np.flatnonzero(changes | (np.arange(times.size) % len(_MIDPOINTS) == 0))
+                starts, sizes = firsts / len(_MIDPOINTS), np.diff(firsts, append=times.size) / len(_MIDPOINTS)
+                return [
+                    (step.time - step.length * (start + size * node), weights[int(start)] * size / 2)
+                    for start, size in zip(starts, sizes)
+                    for node in _GAUSS
+                ]
         levels = (step.time - step.length, 1 - step.theta), (step.time, step.theta)
         return [(time, weight * float(self.factors(time))) for time, weight in levels if weight]
 

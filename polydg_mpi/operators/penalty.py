@@ -7,7 +7,7 @@ import numpy as np
 
 from polydg_mpi.arrays import Floats, Ints
 from polydg_mpi.expressions.field import Field
-from polydg_mpi.operators.equation import constant_on, one_sided
+from polydg_mpi.operators.equation import constant_on, facets_for, one_sided
 from polydg_mpi.operators.volume import add_blocks, most_patches, products, stiffness
 from polydg_mpi.space.patches import over_facets
 from polydg_mpi.space.polynomials import basis_size, polynomials
@@ -87,7 +87,7 @@ def raise_where_varying(
     elements = np.flatnonzero(varying)
     surface = np.zeros((len(elements), space.size, space.size))
     facets = part.surface_facets[varying[part.elements_of(part.surface_facets)]] if len(elements) else elements
-    for patches in over_facets(part, rule, facets, most_patches(space)):
+    for patches in facets_for([diffusion], time, part, rule, facets, most_patches(space)):
         rows = np.searchsorted(elements, patches.groups[0])
         add_blocks(surface, rows, stiffness(space, patches, one_sided(diffusion, patches, time)))
     for degree in degrees if len(elements) else ():

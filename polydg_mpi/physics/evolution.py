@@ -59,13 +59,14 @@ class Evolution:
                 self._system(matrices, shifts[1]), self.simulation.modes, self.simulation.strategy
             )
         self._solver.system.shift, self._solver.system.extra = shifts[0], extra
-        x = self._solver.solve(b, scale)
+        return self._solver.solve(b, scale)
+
+    def conserve(self, change: Floats, shift: Floats, supply: Floats) -> None:
+        """Make ∫ shift · change = ∫ supply on each insulated piece, to round-off whatever the solver's tolerance."""
         if self._closed is not None and self._closed.any:
-            # An insulated piece keeps its heat to round-off, whatever the solver's tolerance.
-            closed, shift = self._closed, shifts[0]
-            capacities = self.simulation.part.sum_by_piece(shift * self.simulation.part.element_volumes)
-            closed.add_constants(x[0], closed.totals(b[0, :, :1] - shift[:, None] * x[0, :, :1]) / capacities)
-        return x
+            closed, part = self._closed, self.simulation.part
+            missing = closed.totals(supply - shift[:, None] * change[:, :1])
+            closed.add_constants(change, missing / part.sum_by_piece(shift * part.element_volumes))
 
     def refresh(self, elements: Ints) -> None:
         """The degrees have changed, and with them the blocks of these elements."""

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from polydg_mpi.errors import InputError
-from polydg_mpi.expressions.calculus import derivative
+from polydg_mpi.expressions.calculus import derivative, time_switches
 from polydg_mpi.expressions.field import Field
 from polydg_mpi.expressions.tree import NORMALS, variable
 from polydg_mpi.mesh.facts import FOLDED
@@ -122,4 +122,8 @@ def build_equation(
         report(f"{count:,} of {total_count:,} boundary faces have no condition{suffix}, and so zero flux")
     if facts.folded:
         walls.append(Wall((FOLDED,), False, normal_flux, zero))
-    return Equation(diffusion, flow, decay, source or zero, tuple(walls), exact)
+    equation = Equation(diffusion, flow, decay, source or zero, tuple(walls), exact)
+    for switched in equation.coefficients:
+        for origin in {switched.origins[tag] for tag, f in switched.formulas.items() if time_switches(list(f.flat))}:
+            binder.monitor.notice(f"{origin} switches in time, and is sampled once a step. Keep the steps short there")
+    return equation

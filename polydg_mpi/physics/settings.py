@@ -88,12 +88,18 @@ class Time:
 
     @property
     def steps(self) -> int:
-        return max(1, math.ceil((self.stop - self.start) / self.step * (1 - 1e-9)))
+        ratio = (self.stop - self.start) / self.step
+        return max(1, round(ratio) if self._divides else math.ceil(ratio))
 
     @property
     def actual_step(self) -> float:
-        fitted = (self.stop - self.start) / self.steps
-        return self.step if math.isclose(fitted, self.step, rel_tol=2e-9) else fitted
+        return self.step if self._divides else (self.stop - self.start) / self.steps
+
+    @property
+    def _divides(self) -> bool:
+        """Up to the digits of the step, and the round-off of the ends."""
+        length, rounding = self.stop - self.start, 4e-16 * max(abs(self.start), abs(self.stop))
+        return math.isclose(max(1, round(length / self.step)) * self.step, length, rel_tol=1e-9, abs_tol=rounding)
 
 
 @dataclass(frozen=True, kw_only=True)

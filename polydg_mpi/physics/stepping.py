@@ -150,6 +150,7 @@ class Stepper:
         b[0] -= self._inertia * _combination(alphas, [guess[0], *(level[0] for level in levels)])
         if extra is not None:
             b[0] -= np.einsum("eij,ej->ei", extra, guess[0])
+        supply = b[0, :, :1] / theta
         if theta == 1:
             b -= evolution.apply(guess, end)
         elif evolution.fields == 1 and not evolution.varies_in_time:
@@ -160,6 +161,7 @@ class Stepper:
             b -= evolution.apply(guess, end)
         shift = self._usual_shift if formula is self.formula else self._shift(formula)
         x = evolution.solve(b, end, (shift, self._usual_shift), extra, norm(self.simulation, guess))
+        evolution.conserve(x[0], shift, supply)
         x += guess
         return x
 

@@ -141,7 +141,7 @@ class Transient:
             "levels": len(stepper.levels),
             "currents": len(stepper.currents),
             "tally": self.tally,
-            "probes": {"header": self.probes.header, "rows": self.probes.rows},
+            "probes": {"columns": self.probes.meanings, "rows": self.probes.rows},
             "solver": [strategy.solves, strategy.iterations, strategy.residual],
         }
         saved = {
@@ -174,10 +174,8 @@ class Transient:
             self.adapter.indicator, changed = records.unpack(saved["indicator"], 2)
             self.adapter.changed = changed > 0
         self.probes.record(stepper.time, self.fields())
-        if self.probes.header == header["probes"]["header"]:
-            self.probes.rows = header["probes"]["rows"]
-        elif self.probes.names:
-            self.monitor.notice(f"The probes are not those of the checkpoint, so they start at t = {stepper.time:g}")
+        if new := self.probes.resume(header["probes"]["columns"], header["probes"]["rows"]):
+            self.monitor.notice(f"The traces of {', '.join(new)} are new, so they start at t = {stepper.time:g}")
         if self.activation and header.get("activation") == [self.requests.threshold, self.requests.apd]:
             self.activation.maps = records.unpack(saved["activation"], 3)
             self.activation.recount()

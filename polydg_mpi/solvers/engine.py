@@ -20,7 +20,7 @@ class Assembled(NamedTuple):
 
 
 class Outcome(NamedTuple):
-    """`residual` is relative to the start. `failure` is the reason, or empty if the solver converged."""
+    """`residual` is relative to the start, or NaN if unknown. `failure` is empty if the solver converged."""
 
     iterations: int
     residual: float

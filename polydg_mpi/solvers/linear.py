@@ -121,7 +121,7 @@ class LinearSolver:
             outcome = Outcome(1, strategy.residual)
         else:
             outcome = self._krylov.solve(flat, x, strategy.tolerance, strategy.tolerance * scale * self._unit)
-        if self.direct and not scale and not outcome.failure:
+        if not outcome.failure and (np.isnan(outcome.residual) or (self.direct and not scale)):
             outcome = self._verified(flat, x, outcome)
         if outcome.failure:
             cause = f"{outcome.failure} after {outcome.iterations} iterations, at a residual of {outcome.residual:.1e}"
@@ -136,12 +136,16 @@ class LinearSolver:
         return self._convert(x.reshape(self.shape), 0, True)
 
     def _verified(self, b: Floats, x: Floats, outcome: Outcome) -> Outcome:
-        """The factors of a singular matrix can deceive the Krylov solver's own estimate."""
+        """The factors of a singular matrix can deceive the Krylov solver's estimate, and a user's may make none."""
         self._apply(x, image := np.empty_like(x))
         missed, wanted = np.sqrt(self.comm.sum(np.array([np.sum((b - image) ** 2), b @ b])))
         residual = float(missed / wanted) if wanted else 0.0
         sound = residual < max(1e-4, 10 * self.strategy.tolerance)
-        return Outcome(outcome.iterations, residual, "" if sound else "a singular matrix")
+        return Outcome(
+            outcome.iterations,
+            residual,
+            "" if sound else "a singular matrix" if self.direct else "no test of convergence",
+        )
 
     def _falls_back(self) -> bool:
         users = any(map(engine().user_chose, ("pc_type", "ksp_type", "ksp_max_it", "ksp_rtol")))

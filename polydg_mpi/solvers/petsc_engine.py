@@ -196,6 +196,8 @@ class _Krylov:
         self._solve(b, x)
         reason, start = ksp.getConvergedReason(), ksp.getConvergenceHistory()
         residual = ksp.getResidualNorm() / start[0] if len(start) and start[0] else 0.0
+        if ksp.getType() == PETSc.KSP.Type.PREONLY or ksp.getNormType() == PETSc.KSP.NormType.NONE:
+            residual = np.nan
         return Outcome(ksp.getIterationNumber(), residual, _REASONS.get(reason, str(reason)) if reason < 0 else "")
 
 

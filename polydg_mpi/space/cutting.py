@@ -1,6 +1,7 @@
 """Quadrature for data that jump inside simplices: cut them along the surfaces of the jumps."""
 
 from collections.abc import Callable, Iterator
+from functools import partial
 from itertools import combinations
 from typing import NamedTuple
 
@@ -30,31 +31,42 @@ class _Pieces(NamedTuple):
         return _Pieces(self.corners[:, rows], self.levels[rows], self.parents[rows], self.shares[rows])
 
 
-def jump_surfaces(field: Field) -> list[Expression]:
-    found = (level for expression in field.expressions for level in level_sets(expression))
+def jump_surfaces(*fields: Field) -> list[Expression]:
+    found = (level for field in fields for expression in field.expressions for level in level_sets(expression))
     return [level for level in dict.fromkeys(found) if level.variables <= {*AXES, "t"}]
 
 
-def cut(patches: Patches, degree: int, surfaces: list[Expression], time: float) -> Iterator[Patches]:
-    """The same region, in pieces that none of the surfaces crosses. `degree` is that of the patches' rule."""
+def cut(
+    patches: Patches, degree: int, surfaces: list[Expression], time: float
+) -> Iterator[tuple[Patches, Ints | slice]]:
+    """The same region in pieces that none of the surfaces crosses, and the patch that each comes from.
+
+    `degree` is that of the patches' rule.
+    """
+    if not surfaces:
+        yield patches, slice(None)
+        return
     count, width = patches.corners.shape[1:]
     pieces = _Pieces(patches.corners, np.empty((count, width)), np.arange(count), np.ones(count))
     for surface in surfaces:
-
-        def level(points: Floats, surface: Expression = surface) -> Floats:
-            values = evaluate(surface, {"z": 0.0, "t": time} | dict(zip(AXES, points)))
-            return np.broadcast_to(values, points.shape[1:])
-
+        # A facet that lies in the surface has levels of round-off size, which must not be taken for a shape.
+        noise = 1e-14 * np.median(np.abs(np.nan_to_num(_level(surface, time, 0.0, patches.part.facts.samples))))
+        level = partial(_level, surface, time, float(noise))
         pieces = _split_at_zeros(_refine_where_curved(pieces._replace(levels=level(pieces.corners)), level), level)
     if len(pieces.parents) == count:
-        yield patches
+        yield patches, slice(None)
         return
     order = np.argsort(pieces.parents, kind="stable")
     for rows in chunks(len(order), width - 1, degree):
         corners, _, parents, shares = pieces.take(order[rows])
         normals = None if patches.normals is None else patches.normals[:, parents]
         measures = patches.measures[parents] * shares
-        yield Patches(patches.part, patches.rule, patches.simplices[parents], corners, measures, None, normals)
+        yield Patches(patches.part, patches.rule, patches.simplices[parents], corners, measures, None, normals), parents
+
+
+def _level(surface: Expression, time: float, noise: float, points: Floats) -> Floats:
+    values = np.broadcast_to(evaluate(surface, {"z": 0.0, "t": time} | dict(zip(AXES, points))), points.shape[1:])
+    return np.where(np.abs(values) < noise, 0.0, values)
 
 
 def _join(parts: list[_Pieces]) -> _Pieces:

@@ -91,6 +91,16 @@ def test_another_cases_checkpoint_is_refused_and_kept(tmp_path, line, message):
     assert run(case, restart=True).summary["time"]["restarted_from"] == pytest.approx(0.03)
 
 
+def test_a_probe_may_be_added_at_a_restart(tmp_path):
+    lines = ["PROBLEM heat", "TIMESTEP 0.1", "STOPTIME 1", "INITIAL -1", "SOURCE 4", "NEUM all 0", "RESTART 0.5"]
+    case = write_case(tmp_path, dg.box([2, 2]), *lines, "PROBE old [0.5, 0.5]")
+    run(case)
+    solution = run(case, "STOPTIME 2", "PROBE new [0.1, 0.1]", restart=True)
+    assert solution.traces["old"] == pytest.approx(np.linspace(-1, 7, 21))
+    assert np.isnan(solution.traces["new"]).sum() == 10
+    assert [solution.summary["probes"][name]["activation"] for name in ("old", "new")] == pytest.approx([0.25, 1])
+
+
 def test_the_last_good_checkpoint_outlives_a_blow_up(tmp_path):
     lines = [
         "PROBLEM monodomain",

@@ -98,6 +98,8 @@ def test_notices_become_warnings():
         (dg.Diffusion(), {"npoly": 3, "basis": "dubiner"}, "single triangles"),
         (dg.Diffusion(), {"output": dg.Output(probes={"p": [2, 0]})}, "outside the mesh"),
         (dg.Diffusion(), {"output": dg.Output(fields=["apd"])}, "no field 'apd'"),
+        (dg.Diffusion(), {"output": dg.Output(probes={"time": [0, 0]})}, "another name"),
+        (dg.Diffusion(source=lambda x: 1j * x), {}, "complex"),
         (dg.Heat(), {}, "needs time steps"),
         (dg.Heat(source="x / (t - 0.5)"), {"time": dg.Time(0.25, 1)}, "not finite at t = 0.5"),
         (dg.Monodomain(cell="fhn", exact="x"), {"time": dg.Time(1, 1)}, "without the exact w"),

@@ -77,3 +77,34 @@ def test_probes_follow_the_exact_solution_and_time_its_crossing():
     assert solution.traces["a"] == pytest.approx(0.3 + 1.32 * np.linspace(0, 0.7, 11))
     assert solution.summary["probes"]["a"]["activation"] == pytest.approx(0.7 / 1.32)
     assert solution.summary["probes"]["corner"] == {"value": pytest.approx(0.7), "activation": None}
+
+
+@pytest.mark.parametrize("scheme", ["bdf1", "bdf3", "cn"])
+@pytest.mark.parametrize(("begin", "end"), [(0, 0.2), (0.21, 0.24)])
+def test_a_pulse_that_moves_delivers_its_charge_too(scheme, begin, end):
+    problem = dg.Heat(source=f"({begin} <= t < {end}) * (1 + sin(2*pi*(x - t)))", boundary=INSULATED)
+    solution = solve(problem, dg.box([6, 2]), degree=3, time=dg.Time(0.1, 0.7, scheme=scheme))
+    assert solution.integral() == pytest.approx(end - begin, rel=1e-9)
+
+
+def test_a_coefficient_that_switches_gets_a_notice():
+    summary = solve(dg.Heat(reaction="t < 0.25"), dg.box([2, 2]), time=dg.Time(0.1, 0.3)).summary
+    assert "reaction switches in time" in str(summary["notices"])
+
+
+def test_very_long_steps_keep_the_heat():
+    solution = solve(dg.Heat(initial="x", boundary=INSULATED), dg.box([4, 4]), time=dg.Time(1e9, 3e9, scheme="bdf1"))
+    assert solution.integral() == pytest.approx(0.5, abs=1e-13)
+
+
+@pytest.mark.parametrize(
+    ("time", "steps", "step"),
+    [
+        (dg.Time(1e-3, 1000000.003, 1e6), 3, 1e-3),
+        (dg.Time(0.1, 0.3), 3, 0.1),
+        (dg.Time(0.3, 1), 4, 0.25),
+        (dg.Time(5, 1), 1, 1),
+    ],
+)
+def test_the_step_is_shortened_only_if_it_must_be(time, steps, step):
+    assert (time.steps, time.actual_step) == (steps, step)

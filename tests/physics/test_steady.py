@@ -153,3 +153,19 @@ def test_a_tolerance_out_of_reach_is_reported():
     summary = solve(dg.Diffusion(exact=WAVY), dg.box([4, 4]), adapt=dg.Adapt(3, tolerance=1e-9)).summary
     assert summary["degree"]["max"] == 3
     assert "above the tolerance" in str(summary["notices"])
+
+
+@pytest.mark.parametrize("npoly", [None, 5])
+@pytest.mark.parametrize(
+    "problem",
+    [
+        dg.Diffusion(exact=1, boundary={4: dg.Robin("x < 0.01", "x < 0.01")}),
+        dg.Diffusion(exact=1, diffusion=0, velocity="[0, 1 + 9 * (x < 0.3)]"),
+        dg.Diffusion(exact="y", diffusion="1 + 999 * (x < 0.3)"),
+        dg.Diffusion(exact="x - y", diffusion="1 + 999 * (x/3 + y/3 < 1/3)"),
+    ],
+)
+def test_coefficients_may_jump_inside_cells_and_along_their_faces(problem, npoly):
+    solution = solve(problem, dg.box([4, 4]), degree=2, npoly=npoly)
+    assert solution.errors["Linf"] < 1e-8
+    assert "Neumann" not in str(solution.summary["notices"])

@@ -26,6 +26,13 @@ def test_a_singular_problem_gives_no_result(solver):
         solve(dg.Diffusion(source=1, diffusion={1: 1, 2: 0}), halves(dg.box([4, 4])), solver=solver)
 
 
+def test_a_users_solver_that_tests_nothing_is_checked():
+    problem, mesh = dg.Diffusion(exact="x*y + x"), dg.box([8, 8])
+    assert solve(problem, mesh, degree=2, petsc_options="-ksp_type preonly -pc_type lu").errors["L2"] < 1e-12
+    with pytest.raises(dg.SolverError, match="no test of convergence"):
+        solve(problem, mesh, solver="iterative", petsc_options="-ksp_type preonly")
+
+
 def test_a_misspelt_petsc_option_is_reported():
     summary = solve(dg.Diffusion(), dg.box([2, 2]), petsc_options="-ksp_typo gmres -ksp_rtol 1e-9").summary
     assert summary["notices"] == ["PETSc did not use the options -ksp_typo"]
