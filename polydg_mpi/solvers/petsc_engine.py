@@ -174,7 +174,8 @@ class _Krylov:
             defaults["ksp_norm_type"] = "unpreconditioned"
         if not definite and not user_chose("ksp_type"):
             defaults |= {"ksp_type": "gmres", "ksp_pc_side": "right", "ksp_gmres_restart": GMRES_RESTART}
-            defaults["ksp_gmres_cgs_refinement_type"] = "refine_ifneeded"
+            owner = "gmres" if PETSc.Sys.getVersion() < (3, 26) else "orthogonalization"
+            defaults[f"ksp_{owner}_cgs_refinement_type"] = "refine_ifneeded"
         if isinstance(preconditioner, Assembled):
             assembled = _aij(comm, preconditioner)
             own_choice = user_chose("pc_type")
