@@ -63,7 +63,7 @@ def _numbers(part: Part, model: Model, settings: Settings, degree: int, dofs: in
     kept: float = modes**2 * (blocks * copies + (0 if facts.simplicial else 1.5 * len(part.element_ids)))
     kept += 35 * count + 3 * part.n_simplices
     solving: float = count * (modes**2 * fields**2 + modes * fields * (12 if symmetric else 60))
-    solving += 45 * count if facts.simplicial else 30 * (d + 1) ** 2 * (count + 2 * pairs)
+    solving += 45 * count if facts.simplicial else 16 * (d + 1) ** 2 * (count + 2 * pairs)
     direct = starts_direct(settings.solver, facts.n_elements, dofs * fields)
     if direct or engine_name() == "scipy":
         size = modes * fields if direct else 0.3 if facts.simplicial else d + 1

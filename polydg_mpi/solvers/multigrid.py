@@ -41,7 +41,7 @@ class Multigrid:
         if counts[0] > _STIFF_SHARE * counts[1] and matrix.peclet < _ADVECTION_DOMINATES:
             self.coarse = coarse_correction(matrix, shift, modes())
             dimension = matrix.conforming.shape[1] - 1
-            self.sweeps = 2 if matrix.diagonal.shape[1] < comb(4 + dimension, dimension) else 3  # from degree 4
+            self.sweeps = 2 if matrix.diagonal.shape[1] < comb(3 + dimension, dimension) else 3  # from degree 3
         self._above, self._new_above, self._b = np.zeros((3, *matrix.diagonal.shape[:2]))
 
     def refresh(self, elements: Ints) -> None:

@@ -89,7 +89,7 @@ def brain(options):
         print(f"2000 polyhedra, p = 3, {what}: {fast:.3f} s, by plain quadrature {plain:.3f} s, {plain / fast:.1f} ×")
     rate = found["face flops"] / found["fast"]
     return print(
-        f"  its face products run at {rate / 1e9:.1f} Gflop/s, {rate / found['gemm rate']:.0%} of DGEMM's rate"
+        f"  counting its face products alone, that is {rate / 1e9:.1f} Gflop/s, {rate / found['gemm rate']:.0%} of DGEMM's rate"
     )
 
 
