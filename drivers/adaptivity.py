@@ -1,6 +1,6 @@
 """Adaptive against uniform degrees, for each published case.
 
-mpirun -np 2 python drivers/adaptivity.py [CASE ...]
+mpirun -np 2 python drivers/adaptivity.py [CASE or path/to/BrainCoronalHoles.vtu ...]
 """
 
 import sys
@@ -19,6 +19,13 @@ CASES = {
     "brain_section": ("neurons", 4),
     "late_stimulus": ("fronts", 4),
 }
+
+
+def real_section(path):
+    """Lines that put the brain section's case on lymph's coronal slice, which has no tags."""
+    white = "REGION 2 hypot((x - 1.4) / 9.5, (y - 4.2) / 7.5) < 1"
+    probes = "PROBE near [-4, 7]", "PROBE middle [0, 9]", "PROBE far [6, 7]"
+    return f'GRIDFILE "{Path(path).resolve()}"', white, *probes
 
 
 def compare(name, *lines, out="results"):
@@ -49,6 +56,6 @@ def compare(name, *lines, out="results"):
 
 if __name__ == "__main__":
     for name in sys.argv[1:] or CASES:
-        figures = compare(name)
+        figures = compare(name) if name in CASES else compare("brain_section", *real_section(name))
         if dg.is_root():
             print(name, *(f"  {key:26}{value:.4g}" for key, value in figures.items()), sep="\n", flush=True)

@@ -13,7 +13,7 @@ import pytest
 import polydg_mpi as dg
 from polydg_mpi.io.case import read_case
 from polydg_mpi.mesh.faces import facet_nodes
-from tests.support import ENVIRONMENT, ROOT, python
+from tests.support import ENVIRONMENT, ROOT, python, shared
 
 CASES = sorted(ROOT.glob("inputs/*/*.input"))
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
@@ -110,6 +110,16 @@ def test_adaptivity_saves_unknowns_and_keeps_the_answer(tmp_path, name, fewer, s
         assert figures["adaptive L2"] < 1.05 * figures["uniform L2"]
     if name.startswith("two"):
         assert figures["final highest degree"] == 1
+
+
+@pytest.mark.verify
+def test_adaptivity_on_a_real_brain_section(tmp_path):
+    study = driver("adaptivity")
+    figures = study["compare"](
+        "brain_section", *study["real_section"](shared("meshes/BrainCoronalHoles.vtu")), out=tmp_path
+    )
+    assert figures["fewer unknowns"] >= 0.4
+    assert figures["largest activation shift"] <= 0.01
 
 
 @pytest.mark.verify

@@ -153,9 +153,9 @@ def ranks(_):
 def slab(_):
     peer = measured(PEER_PYTHON, PEERS / "finitewave_slab.py", 0.25, 0.025, "--across", 0.0925)
     runs = {
+        "boxes": ours("slab", "boxes", 0.72),
+        "boxes, 1 rank": ours("slab", "boxes", 0.72, ranks=1),
         "layers": ours("slab", "layers", 0.5),
-        "layers, 1 rank": ours("slab", "layers", 0.5, ranks=1),
-        "boxes": ours("slab", "boxes", 0.45),
         "finitewave": peer | {"P8": peer["activation"]["P8"]},
     }
     runs = {name: run | {"error %": 100 * (run["P8"] / CONVERGED_ARRIVAL - 1)} for name, run in runs.items()}
