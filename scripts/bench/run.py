@@ -77,7 +77,8 @@ def cube(options):
 
 def brain(options):
     if not options.brain.exists():
-        return print(f"The brain is left out: there is no {options.brain}")
+        print(f"The brain is left out: there is no {options.brain}")
+        return
     peer = PEER_PYTHON, PEERS / "ngsolve_poisson.py", options.brain, 2, "--space", "h1", "--scale", 0.005
     runs = side_by_side(
         options.repeats, polydg=lambda: ours("poisson", options.brain, 3, 300), NGSolve=lambda: measured(*peer)
@@ -88,9 +89,7 @@ def brain(options):
         fast, plain = found["fast" + suffix], found["plain" + suffix]
         print(f"2000 polyhedra, p = 3, {what}: {fast:.3f} s, by plain quadrature {plain:.3f} s, {plain / fast:.1f} ×")
     rate = found["face flops"] / found["fast"]
-    return print(
-        f"  counting its face products alone, that is {rate / 1e9:.1f} Gflop/s, {rate / found['gemm rate']:.0%} of DGEMM's rate"
-    )
+    print(f"  by its face products alone, {rate / 1e9:.1f} Gflop/s: {rate / found['gemm rate']:.0%} of DGEMM's rate")
 
 
 def scaling(options):
