@@ -211,6 +211,23 @@ def _abort_on_uncaught_errors(mpi: Any) -> None:
     sys.excepthook = hook
 
 
+def start_mpi() -> None:
+    """Import and start mpi4py. Under Open MPI's launcher another MPI would abort in its start, so that is refused."""
+    import mpi4py
+
+    if "OMPI_COMM_WORLD_SIZE" in os.environ and "mpi4py.MPI" not in sys.modules:
+        mpi4py.rc(initialize=False, finalize=True)
+    from mpi4py import MPI
+
+    if not MPI.Is_initialized():
+        if "OMPI_COMM_WORLD_SIZE" in os.environ and MPI.get_vendor()[0] != "Open MPI":
+            raise InputError(
+                f"this launcher is Open MPI's, and so belongs to another MPI than mpi4py's ({MPI.get_vendor()[0]}). "
+                "Use that MPI's mpirun; `polydg doctor`, without a launcher, shows which that is"
+            )
+        MPI.Init_thread()
+
+
 @cache
 def engine_name() -> str:
     """ "petsc" where mpi4py and petsc4py import, else "scipy"; POLYDG_ENGINE overrides."""
@@ -221,7 +238,8 @@ def engine_name() -> str:
         return "scipy"
     try:
         import petsc4py  # noqa: F401
-        from mpi4py import MPI  # noqa: F401
+
+        start_mpi()
         from petsc4py import PETSc  # noqa: F401
     except (ImportError, RuntimeError, ValueError) as error:
         if wanted:

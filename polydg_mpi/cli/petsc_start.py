@@ -6,6 +6,7 @@ from itertools import pairwise
 
 from polydg_mpi.errors import InputError
 from polydg_mpi.io.text import read_bytes
+from polydg_mpi.parallel import start_mpi
 
 
 def petsc_loads() -> bool:
@@ -14,8 +15,8 @@ def petsc_loads() -> bool:
         return False
     try:
         import petsc4py.lib
-        from mpi4py import MPI  # noqa: F401
 
+        start_mpi()
         petsc4py.lib.ImportPETSc()
     except (ImportError, RuntimeError, ValueError):
         return False

@@ -109,7 +109,9 @@ def _factorisation(comm: Comm, definite: bool) -> dict[str, Any]:
     if PETSc.Sys.hasExternalPackage("mumps"):
         kind = "cholesky" if definite else "lu"
         return {"pc_type": kind, "pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_14": 100}
-    return {"pc_type": "lu"} if comm.size == 1 else {"pc_type": "redundant", "redundant_pc_type": "lu"}
+    # PETSc's own LU does not pivot, which pure advection needs. It shifts instead, and the iteration makes up for that.
+    own = {"pc_type": "lu"} | ({} if definite else {"pc_factor_shift_type": "nonzero", "pc_factor_shift_amount": 1e-8})
+    return own if comm.size == 1 else {"pc_type": "redundant"} | {f"redundant_{name}": own[name] for name in own}
 
 
 class _Shell:

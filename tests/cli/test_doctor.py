@@ -1,5 +1,7 @@
 import os
 
+import pytest
+
 from tests.support import ENVIRONMENT, polydg
 
 
@@ -23,3 +25,12 @@ def test_a_foreign_launcher_on_the_path_is_named_with_the_right_one(tmp_path):
 def test_a_run_refuses_a_foreign_launcher_before_it_writes(tmp_path):
     errors = polydg("run", env={"MV2_COMM_WORLD_SIZE": "2"}, cwd=tmp_path, status=2).stderr
     assert "another MPI" in errors and not list(tmp_path.iterdir())
+
+
+def test_open_mpis_launcher_is_refused_before_another_mpi_starts(tmp_path):
+    from mpi4py import MPI
+
+    if MPI.get_vendor()[0] == "Open MPI":
+        pytest.skip("needs an mpi4py on another MPI, as the source route installs")
+    launched = {"OMPI_COMM_WORLD_SIZE": "2", "OMPI_COMM_WORLD_RANK": "0"}
+    assert "launcher is Open MPI's" in polydg("run", env=launched, cwd=tmp_path, status=2).stderr

@@ -13,7 +13,7 @@ import numpy as np
 from polydg_mpi.arrays import Floats
 from polydg_mpi.jit import inline
 
-POTENTIAL_ROW, CURRENT_ROW, FIRST_STATE_ROW, ROWS_PER_STATE = 0, 1, 2, 3
+CURRENT_ROW, FIRST_STATE_ROW, ROWS_PER_STATE = 1, 2, 3
 RATE, DECAY = 1, 2  # rows after the state's own
 CACHE_LINE = 8  # numbers
 
