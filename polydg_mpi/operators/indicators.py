@@ -1,4 +1,4 @@
-"""Residual error indicators τ_K; docs/methods.md lists their terms."""
+"""Residual error indicators τ_K; docs/adaptivity.md lists their terms."""
 
 import numpy as np
 
