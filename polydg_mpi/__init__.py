@@ -19,13 +19,13 @@ if TYPE_CHECKING:
     from polydg_mpi.io.cellml import load_cellml as load_cellml
     from polydg_mpi.io.meshes import read_mesh as read_mesh
     from polydg_mpi.io.meshes import write_mesh as write_mesh
+    from polydg_mpi.launch import is_root as is_root
     from polydg_mpi.mesh.generators import box as box
     from polydg_mpi.mesh.generators import voronoi as voronoi
     from polydg_mpi.mesh.model import Mesh as Mesh
     from polydg_mpi.mesh.tagging import tag_cells as tag_cells
     from polydg_mpi.mesh.tagging import tag_faces as tag_faces
     from polydg_mpi.monitor import Monitor as Monitor
-    from polydg_mpi.parallel import is_root as is_root
     from polydg_mpi.physics.cells import CellModel as CellModel
     from polydg_mpi.physics.cells import cell_model as cell_model
     from polydg_mpi.physics.problems import Bidomain as Bidomain
@@ -48,11 +48,11 @@ _HOMES = {
     "errors": "InputError PolyDGError SolverError",
     "io.cellml": "load_cellml",
     "io.meshes": "read_mesh write_mesh",
+    "launch": "is_root",
     "mesh.generators": "box voronoi",
     "mesh.model": "Mesh",
     "mesh.tagging": "tag_cells tag_faces",
     "monitor": "Monitor",
-    "parallel": "is_root",
     "physics.cells": "CellModel cell_model",
     "physics.problems": "Bidomain CellArray Diffusion Dirichlet Heat Monodomain Neumann Robin",
     "physics.settings": "Adapt Output Time",

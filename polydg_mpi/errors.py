@@ -17,3 +17,9 @@ class SolverError(PolyDGError):
     """The solver failed, or the solution blew up."""
 
     exit_status = 3
+
+
+def on_all_ranks(error: PolyDGError) -> PolyDGError:
+    """Mark an error that every rank is about to raise."""
+    error.on_all_ranks = True
+    return error

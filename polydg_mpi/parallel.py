@@ -1,34 +1,17 @@
 """The ranks of a run: MPI where it is installed, else one process behind the same interface."""
 
-import os
-import sys
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
-from functools import cache
 from itertools import pairwise
 from typing import Any, TypeVar
 
 import numpy as np
 
 from polydg_mpi.arrays import Floats, Ints, run_starts
-from polydg_mpi.errors import InputError, PolyDGError
+from polydg_mpi.errors import PolyDGError, on_all_ranks
 
 T = TypeVar("T")
-_SIZE_VARIABLES = ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "MV2_COMM_WORLD_SIZE", "SLURM_STEP_NUM_TASKS")
-_RANK_VARIABLES = ("OMPI_COMM_WORLD_RANK", "PMI_RANK", "MV2_COMM_WORLD_RANK", "PMIX_RANK", "SLURM_PROCID")
-
-
-def _from_launcher(names: tuple[str, ...], default: int) -> int:
-    return next((int(os.environ[name]) for name in names if os.environ.get(name, "").isdigit()), default)
-
-
-def launcher_size() -> int:
-    """How many copies mpirun or srun says that it started."""
-    return _from_launcher(_SIZE_VARIABLES, 1)
-
-
-def launcher_rank() -> int:
-    return _from_launcher(_RANK_VARIABLES, 0) if launcher_size() > 1 else 0
+_OBJECT_TAG, _HALO_TAG = 0, 1
 
 
 class Comm:
@@ -84,9 +67,9 @@ class Comm:
         sending[list(outgoing)] = 1
         senders = np.empty_like(sending)
         self.mpi.Alltoall(sending, senders)
-        requests = [self._large.isend(value, rank) for rank, value in outgoing.items() if rank != self.rank]
+        requests = [self._large.isend(value, to, _OBJECT_TAG) for to, value in outgoing.items() if to != self.rank]
         incoming = {
-            rank: outgoing[rank] if rank == self.rank else self._large.recv(source=rank)
+            rank: outgoing[rank] if rank == self.rank else self.receive(rank)
             for rank in np.flatnonzero(senders).tolist()
         }
         for request in requests:
@@ -94,10 +77,10 @@ class Comm:
         return incoming
 
     def send(self, value: Any, rank: int) -> None:
-        self._large.send(value, rank)
+        self._large.send(value, rank, _OBJECT_TAG)
 
     def receive(self, rank: int) -> Any:
-        return self._large.recv(source=rank)
+        return self._large.recv(source=rank, tag=_OBJECT_TAG)
 
     def gather(self, value: T) -> list[T]:
         """Every rank's value on the root, and nothing elsewhere."""
@@ -112,9 +95,7 @@ class Comm:
         except PolyDGError as error:
             failure = error
         if self.any(failure is not None):
-            first = next(error for error in self.allgather(failure) if error is not None)
-            first.on_all_ranks = True
-            raise first
+            raise on_all_ranks(next(error for error in self.allgather(failure) if error is not None))
 
     def on_root(self, function: Callable[[], T]) -> T:
         """Call on the root alone, and give every rank the result or the error."""
@@ -170,8 +151,8 @@ class Halo:
         return len(self._ghosts)
 
     def _swap(self, outgoing: dict[int, Floats], incoming: dict[int, Floats]) -> None:
-        requests = [self.comm.mpi.Irecv(buffer, rank, tag=1) for rank, buffer in incoming.items()]
-        requests += [self.comm.mpi.Isend(buffer, rank, tag=1) for rank, buffer in outgoing.items()]
+        requests = [self.comm.mpi.Irecv(buffer, rank, tag=_HALO_TAG) for rank, buffer in incoming.items()]
+        requests += [self.comm.mpi.Isend(buffer, rank, tag=_HALO_TAG) for rank, buffer in outgoing.items()]
         if requests:
             self.comm.MPI.Request.Waitall(requests)
 
@@ -194,83 +175,3 @@ class Halo:
         for rank, values in incoming.items():
             owned[self._shared[rank]] += values
         return owned
-
-
-def _abort_on_uncaught_errors(mpi: Any) -> None:
-    """Otherwise the other ranks would wait for ever for the one that raised."""
-    previous = sys.excepthook
-
-    def hook(kind: type[BaseException], error: BaseException, traceback: Any) -> None:
-        collective = getattr(error, "on_all_ranks", False)
-        if mpi.rank == 0 or not collective:
-            previous(kind, error, traceback)
-        sys.stderr.flush()
-        if not collective:
-            mpi.Abort(getattr(error, "exit_status", 1))
-
-    sys.excepthook = hook
-
-
-def start_mpi() -> None:
-    """Import and start mpi4py. Under Open MPI's launcher another MPI would abort in its start, so that is refused."""
-    import mpi4py
-
-    if "OMPI_COMM_WORLD_SIZE" in os.environ and "mpi4py.MPI" not in sys.modules:
-        mpi4py.rc(initialize=False, finalize=True)
-    from mpi4py import MPI
-
-    if not MPI.Is_initialized():
-        if "OMPI_COMM_WORLD_SIZE" in os.environ and MPI.get_vendor()[0] != "Open MPI":
-            raise InputError(
-                f"this launcher is Open MPI's, and so belongs to another MPI than mpi4py's ({MPI.get_vendor()[0]}). "
-                "Use that MPI's mpirun; `polydg doctor`, without a launcher, shows which that is"
-            )
-        MPI.Init_thread()
-
-
-@cache
-def engine_name() -> str:
-    """ "petsc" where mpi4py and petsc4py import, else "scipy"; POLYDG_ENGINE overrides."""
-    wanted = os.environ.get("POLYDG_ENGINE", "").lower()
-    if wanted not in ("", "petsc", "scipy"):
-        raise InputError(f"POLYDG_ENGINE is '{wanted}'. Set it to petsc or scipy, or unset it")
-    if wanted == "scipy":
-        return "scipy"
-    try:
-        import petsc4py  # noqa: F401
-
-        start_mpi()
-        from petsc4py import PETSc  # noqa: F401
-    except (ImportError, RuntimeError, ValueError) as error:
-        if wanted:
-            raise InputError(f"POLYDG_ENGINE is petsc, but: {error}. Run `make setup`, or `polydg doctor`") from None
-        return "scipy"
-    return "petsc"
-
-
-@cache
-def world() -> Comm:
-    """All ranks. Refuses to go on where they would be unconnected copies that overwrite one another's results."""
-    copies = launcher_size()
-    if engine_name() == "scipy":
-        if copies > 1:
-            raise InputError(
-                f"{copies} processes were started, but the SciPy engine serves one. Run without mpirun, or install "
-                "mpi4py and petsc4py (`make setup`) and unset POLYDG_ENGINE"
-            )
-        return SERIAL
-    from mpi4py import MPI
-
-    if copies > 1 and MPI.COMM_WORLD.size == 1:
-        raise InputError(
-            f"the launcher started {copies} processes, but MPI sees one: it belongs to another MPI than mpi4py's "
-            f"({MPI.get_vendor()[0]}). Use that MPI's mpirun; `polydg doctor` shows which that is"
-        )
-    if MPI.COMM_WORLD.size > 1:
-        _abort_on_uncaught_errors(MPI.COMM_WORLD)
-    return Comm(MPI.COMM_WORLD.Dup())
-
-
-def is_root() -> bool:
-    """Whether this is rank 0, which is the one that should print."""
-    return world().is_root

@@ -6,6 +6,7 @@ import shutil
 import signal
 import subprocess
 import sys
+import time
 from pathlib import Path
 
 import pytest
@@ -58,6 +59,27 @@ def python(*arguments, status=0, timeout=300, **options):
 def polydg(*arguments, **options):
     """Run the command, and check its exit status."""
     return python("-m", "polydg_mpi", *arguments, **options)
+
+
+def start_until_written(folder, pattern, *arguments, ranks=0):
+    """Start the command in a folder, and wait for a file there. Returns the process, and the ranks' process ids."""
+    program = "import os, runpy; open(f'{os.getpid()}.pid', 'w').close(); runpy.run_module('polydg_mpi')"
+    process, deadline = start(["-c", program, *arguments], ranks=ranks, cwd=folder), time.monotonic() + 240
+    while not any(folder.glob(pattern)):
+        assert process.poll() is None and time.monotonic() < deadline, finish(process, 1)
+        time.sleep(0.01)
+    return process, sorted(int(path.stem) for path in folder.glob("*.pid"))
+
+
+def assert_whole(folder):
+    """Every result that has its final name can be read to its end."""
+    from polydg_mpi.io.plots.reading import read_frame, read_table, stored_frames
+
+    for path in folder.glob("**/[!.]*"):
+        if path.suffix in (".vtu", ".pvtu", ".pvd"):
+            assert all(len(read_frame(frame.path).simplices) for frame in stored_frames(path))
+        elif path.suffix == ".csv":
+            assert read_table(path, ()) and path.read_text().endswith("\n")
 
 
 def summary(folder):

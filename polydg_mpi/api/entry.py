@@ -8,20 +8,22 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from polydg_mpi.api.estimate import Estimate, estimate, require_room
+from polydg_mpi.api.files import Files, write_mesh_folder
 from polydg_mpi.api.preparation import Job, Warner, arrays_used, bind, mesh_loader, require_consistent, share_mesh
 from polydg_mpi.api.restarts import stored_elements
-from polydg_mpi.api.results import Files, columns, describe, measure_errors, write_mesh_folder
-from polydg_mpi.api.solution import Solution, View
+from polydg_mpi.api.solution import Solution
+from polydg_mpi.api.summary import describe, measure_errors
 from polydg_mpi.api.timed import TimedRun
+from polydg_mpi.api.view import View
 from polydg_mpi.arrays import Ints
 from polydg_mpi.io.folder import result_folder
+from polydg_mpi.launch import engine_name, world
 from polydg_mpi.mesh.model import Mesh, Tag
 from polydg_mpi.mesh.part import Part
 from polydg_mpi.monitor import Monitor
-from polydg_mpi.parallel import engine_name, world
 from polydg_mpi.physics.model import Model
-from polydg_mpi.physics.observers import Probes, probe_points
 from polydg_mpi.physics.outputs import Requests, requests_of
+from polydg_mpi.physics.probes import Probes, probe_points
 from polydg_mpi.physics.problems import Problem
 from polydg_mpi.physics.settings import Adapt, Output, Settings, Time
 from polydg_mpi.physics.simulation import Simulation, check_data
@@ -161,7 +163,7 @@ def _execute(job: Job, monitor: Monitor) -> Solution:
                 simulation = Simulation(part, model, job.settings, monitor)
             view, summary, probes = _steady(simulation, requests, files, output.save_fields)
         summary = files.finish(summary | {"settings": job.in_force}, monitor, clock.perf_counter() - started)
-    return Solution(simulation, view, summary, columns(probes))
+    return Solution(simulation, view, summary, probes.columns())
 
 
 def _announce(part: Part, model: Model, found: Estimate, monitor: Monitor) -> None:

@@ -6,10 +6,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from polydg_mpi.errors import InputError
+from polydg_mpi.errors import InputError, on_all_ranks
+from polydg_mpi.launch import engine_name
 from polydg_mpi.memory import available_bytes, peak_megabytes, resident_megabytes
 from polydg_mpi.mesh.part import Part
-from polydg_mpi.parallel import engine_name
 from polydg_mpi.physics.model import Model
 from polydg_mpi.physics.settings import Settings
 from polydg_mpi.physics.simulation import element_degrees, material_degrees
@@ -44,13 +44,12 @@ def estimate(part: Part, model: Model, settings: Settings) -> Estimate:
 
 def require_room(found: Estimate, settings: Settings) -> None:
     if found.needed > found.available:
-        error = InputError(
+        message = (
             f"this run of {found.dofs:,} unknowns needs about {found.needed / 1024:.1f} GB more memory on one node, "
             f"which has {found.available / 1024:.1f} GB free. Use more ranks on more nodes, fewer elements (NPOLY)"
             f"{', SOLVER iterative' * (settings.solver == 'direct')} or a lower degree"
         )
-        error.on_all_ranks = True
-        raise error
+        raise on_all_ranks(InputError(message))
 
 
 def _numbers(part: Part, model: Model, settings: Settings, degree: int, dofs: int) -> float:

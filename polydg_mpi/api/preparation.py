@@ -10,11 +10,12 @@ import numpy as np
 
 from polydg_mpi.arrays import Ints
 from polydg_mpi.errors import InputError
+from polydg_mpi.launch import world
 from polydg_mpi.mesh.distribute import distribute
 from polydg_mpi.mesh.model import Mesh
 from polydg_mpi.mesh.part import Part
 from polydg_mpi.monitor import Monitor
-from polydg_mpi.parallel import Comm, world
+from polydg_mpi.parallel import Comm
 from polydg_mpi.physics.binding import Binder, cell_arrays
 from polydg_mpi.physics.model import Model, diffusion_model
 from polydg_mpi.physics.problems import Diffusion, Heat, Problem, Tissue

@@ -1,76 +1,21 @@
 """What a run returns."""
 
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
-from functools import cached_property
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from polydg_mpi.api.view import View
 from polydg_mpi.arrays import Floats
 from polydg_mpi.errors import InputError
-from polydg_mpi.expressions.field import Field
-from polydg_mpi.io.frames import Frame, write_frame
 from polydg_mpi.mesh.model import Tag
 from polydg_mpi.operators.norms import boundary_flux
 from polydg_mpi.physics.simulation import Simulation
-from polydg_mpi.physics.tissue import known_name
-from polydg_mpi.space.lattice import Lattice
+from polydg_mpi.physics.tags import known_field
 from polydg_mpi.space.locate import Located
 from polydg_mpi.space.patches import over_cells
 from polydg_mpi.space.space import Space
-
-
-@dataclass(eq=False)
-class View:
-    """Functions (element, mode), with what is shown beside them: (point,) maps on the lattice, and (element,) data.
-
-    `hidden` holds further functions, which can be evaluated but are not written.
-    """
-
-    space: Space
-    functions: Mapping[str, Floats]
-    make_lattice: Callable[[], Lattice] | None = None
-    time: float | None = None
-    exact: Field | None = None
-    gradient: bool = False
-    maps: dict[str, Floats] = field(default_factory=dict)
-    element_data: dict[str, Floats] = field(default_factory=dict)
-    hidden: dict[str, Floats] = field(default_factory=dict)
-
-    @cached_property
-    def lattice(self) -> Lattice:
-        space = self.space
-        return self.make_lattice() if self.make_lattice else Lattice(space, space.degrees[: space.part.n_elements])
-
-    @cached_property
-    def point_data(self) -> dict[str, Floats]:
-        data = {name: self.lattice.values(u) for name, u in self.functions.items()}
-        if self.exact:
-            # It may be singular at a corner, which no quadrature point is.
-            data["error"] = data["u"] - self.exact(self.lattice.patches, self.time or 0.0, finite=False)[:, 0]
-        if self.gradient:
-            data["gradient"] = self.lattice.values(self.functions["u"], gradient=True).T
-        return data | self.maps
-
-    def frame(self) -> Frame:
-        lattice, part = self.lattice, self.space.part
-        elements = part.element_of[lattice.parents]
-        cell_data = {
-            "element": part.element_ids[elements],
-            "material": part.materials[lattice.parents],
-            "degree": self.space.degrees[elements],
-            "rank": np.full(len(elements), part.comm.rank),
-        }
-        cell_data |= {name: values[elements] for name, values in self.element_data.items()}
-        return Frame(lattice.points.T, lattice.cells, self.point_data, cell_data)
-
-    def write(self, path: str | Path) -> Path:
-        path = Path(path)
-        stem = path.stem if path.suffix in (".vtu", ".pvtu") else path.name
-        return path.parent / write_frame(self.space.part.comm, path.parent, stem, self.frame(), self.time)
 
 
 def evaluate_at(space: Space, u: Floats, points: ArrayLike, gradient: bool = False) -> Floats:
@@ -126,7 +71,7 @@ class Solution:
         In the bidomain, `field` is "phi_i" or "phi_e".
         """
         simulation, time = self._simulation, self._view.time or 0.0
-        form = simulation.operators[known_name(field, simulation.operators, "flux")].form(time)
+        form = simulation.operators[known_field(field, simulation.operators, "flux")].form(time)
         classes = set(simulation.model.binder.boundary.find(tag, "flux"))
         return boundary_flux(form, self._function(field), classes, time, advective)
 
@@ -136,4 +81,4 @@ class Solution:
 
     def _function(self, name: str) -> Floats:
         functions = {**self._view.functions, **self._view.hidden}
-        return functions[known_name(name, functions, "field")]
+        return functions[known_field(name, functions, "field")]

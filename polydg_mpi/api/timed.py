@@ -7,10 +7,11 @@ from math import floor
 
 import numpy as np
 
+from polydg_mpi.api.files import Files
 from polydg_mpi.api.preparation import Job
 from polydg_mpi.api.restarts import Restarts, checkpoint_folder
-from polydg_mpi.api.results import Files, describe, measure_errors
-from polydg_mpi.api.solution import View
+from polydg_mpi.api.summary import describe, measure_errors
+from polydg_mpi.api.view import View
 from polydg_mpi.arrays import Ints
 from polydg_mpi.io.frames import Series
 from polydg_mpi.io.signals import stop_signals
@@ -22,6 +23,7 @@ from polydg_mpi.physics.outputs import Requests
 from polydg_mpi.physics.transient import Transient
 
 _FRAMES = 50
+_MOST_ROWS_REWRITTEN = 20_000  # longer traces are written at the end alone
 _TOLERATED_IMBALANCE = 1.1
 
 
@@ -39,13 +41,8 @@ class TimedRun:
         elements: Ints | None,
     ) -> None:
         assert job.settings.time is not None
-        self.time, self.output, self.files, self.monitor, self.comm = (
-            job.settings.time,
-            job.output,
-            files,
-            monitor,
-            part.comm,
-        )
+        self.time, self.output = job.settings.time, job.output
+        self.files, self.monitor, self.comm = files, monitor, part.comm
         folder = checkpoint_folder(job.output)
         self._restarts = folder and Restarts(folder, job, part, model, elements)
         self._repartitions, self._waited = 0, 0.0
@@ -77,7 +74,7 @@ class TimedRun:
         steps, every = self.time.steps, self.output.every or max(1, round(self.time.steps / _FRAMES))
         first, interval = self.run.stepper.count, self.output.checkpoint_interval
         if first == 0:
-            self._write_frame(self._view())
+            self._record()
         while (count := self.run.stepper.count + 1) <= steps:
             started = clock.perf_counter()
             self.run.advance()
@@ -90,7 +87,7 @@ class TimedRun:
             if saving or count % every == 0 or count == steps:
                 stepper.check()
             if count % every == 0 and count < steps:
-                self._write_frame(self._view())
+                self._record()
             if saving and self._restarts:
                 with self.monitor.phase("write"):
                     self._restarts.save(self.run)
@@ -117,41 +114,37 @@ class TimedRun:
         view = View(run.space, run.fields(), lambda: run.lattice, run.stepper.time, gradient=requests.gradient)
         view.exact = run.simulation.model.exact.get("u")
         if run.activation:
-            view.maps = {"activation": run.activation.maps[0]} | (
-                {"apd": run.activation.maps[2]} if requests.apd else {}
-            )
+            times, _, durations = run.activation.maps
+            view.maps = {"activation": times} | ({"apd": durations} if requests.apd else {})
+        if run.adapter:
+            view.element_data["indicator"] = run.adapter.current_indicator()
         return view
 
-    def _write_frame(self, view: View) -> None:
+    def _record(self) -> None:
+        """Write a frame before the last, and the traces so far."""
+        run = self.run
         with self.monitor.phase("write"):
             if self._series:
-                self._add_element_data(view)
-                self._series.add(self.run.stepper.time, view.frame())
-            if len(self.run.probes.rows) < 20_000:  # else the end of the run alone writes them
-                self.files.traces(self.run.probes, self.run.tally["history"])
-
-    def _add_element_data(self, view: View) -> None:
-        run = self.run
-        if run.adapter and "indicator" not in view.element_data:
-            view.element_data["indicator"] = run.adapter.current_indicator()
-        if run.adapter and view.exact and "error_L2" not in view.element_data:
-            with self.monitor.phase("errors"):
-                view.element_data |= run.element_errors()
+                view = self._view()
+                if run.adapter and view.exact:
+                    with self.monitor.phase("errors"):
+                        view.element_data |= run.element_errors()
+                self._series.add(run.stepper.time, view.frame())
+            if len(run.probes.rows) < _MOST_ROWS_REWRITTEN:
+                self.files.traces(run.probes, run.tally["history"])
 
     def _conclude(self, stopped: str) -> None:
         run, view = self.run, self._view()
         stepper, simulation, tally = run.stepper, run.simulation, run.tally
         bidomain = stepper.evolution if isinstance(stepper.evolution, BidomainEvolution) else None
         with self.monitor.phase("errors"):
-            summary = describe(simulation, view) | measure_errors(
-                simulation, view, bidomain.floating if bidomain else None
-            )
+            floating = bidomain.floating if bidomain else None
+            summary = describe(simulation, view) | measure_errors(simulation, view, floating)
             for name, error in run.state_errors().items():
                 summary.setdefault("field_errors", {})[name] = {"L2": error}
         if "errors" in summary and (energy := run.energy_error(summary["errors"]["L2"])) is not None:
             summary["errors"]["energy"] = energy
         if run.adapter:
-            view.element_data["indicator"] = run.adapter.current_indicator()
             imbalances = [row[3] for row in tally["history"]]
             summary["adaptivity"] = {
                 "threshold": run.adapter.threshold,
@@ -159,9 +152,10 @@ class TimedRun:
                 "imbalance_max": max(imbalances),
                 "repartitions": self._repartitions,
             }
-        if not stopped:
-            self._write_frame(view)
-        self.files.traces(run.probes, tally["history"])
+        with self.monitor.phase("write"):
+            if self._series and not stopped:
+                self._series.add(stepper.time, view.frame())
+            self.files.traces(run.probes, tally["history"])
         summary["time"] = {
             "steps": stepper.count,
             "step": stepper.length,

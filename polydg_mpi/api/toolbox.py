@@ -8,15 +8,16 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from polydg_mpi.api.preparation import Warner, mesh_loader, share_mesh
-from polydg_mpi.api.solution import View, evaluate_at
+from polydg_mpi.api.solution import evaluate_at
+from polydg_mpi.api.view import View
 from polydg_mpi.arrays import Floats
 from polydg_mpi.errors import InputError
 from polydg_mpi.expressions.field import Field
+from polydg_mpi.launch import world
 from polydg_mpi.mesh.model import Mesh, Tag
 from polydg_mpi.operators.form import Method
 from polydg_mpi.operators.loads import data_cells, volume_load
 from polydg_mpi.operators.operator import Operator
-from polydg_mpi.parallel import world
 from polydg_mpi.physics.binding import Binder
 from polydg_mpi.physics.floating import Floating
 from polydg_mpi.physics.model import build_equation
@@ -47,10 +48,8 @@ class Discretisation:
         penalty: float | None = None,
         solver: str = "auto",
     ) -> None:
-        settings, self._monitor = (
-            Settings(degree=degree, npoly=npoly, method=method, penalty=penalty, solver=solver),
-            Warner(),
-        )
+        settings = Settings(degree=degree, npoly=npoly, method=method, penalty=penalty, solver=solver)
+        self._monitor = Warner()
         self._part = part = share_mesh(world(), mesh_loader(mesh), settings, set(), self._monitor)[0]
         self._binder, self._method = Binder(part.facts, self._monitor, 0.0), Method(settings.method, penalty)
         degrees = material_degrees(settings, self._binder.materials)
@@ -63,10 +62,8 @@ class Discretisation:
         """−∇·(diffusion ∇u) + ∇·(velocity u) + reaction · u. Faces without a condition have zero flux."""
         binder = self._binder
         with self._part.comm.together():
-            tensor, conditions = (
-                binder.conductivity(diffusion, "diffusion", None),
-                binder.boundary.assign(boundary, "boundary"),
-            )
+            tensor = binder.conductivity(diffusion, "diffusion", None)
+            conditions = binder.boundary.assign(boundary, "boundary")
             equation = build_equation(
                 binder, tensor, conditions, None, None, binder.zero, velocity=velocity, reaction=reaction
             )

@@ -10,7 +10,7 @@ from polydg_mpi.cli.petsc_start import petsc_loads, start_petsc
 from polydg_mpi.cli.progress import Console
 from polydg_mpi.io.case import Case, read_case
 from polydg_mpi.io.case.reader import DEFAULT_CASE
-from polydg_mpi.parallel import world
+from polydg_mpi.launch import world
 from polydg_mpi.version import __version__
 
 

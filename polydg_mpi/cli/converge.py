@@ -13,7 +13,7 @@ from polydg_mpi.cli.progress import Console
 from polydg_mpi.errors import InputError
 from polydg_mpi.io.case import Case
 from polydg_mpi.io.folder import write_table
-from polydg_mpi.parallel import world
+from polydg_mpi.launch import world
 
 Row = dict[str, Any]
 _KEYWORDS = {"meshes": "GRIDFILE", "npoly": "NPOLY", "refine": "REFINE", "timesteps": "TIMESTEP"}

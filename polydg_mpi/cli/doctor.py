@@ -10,13 +10,14 @@ import sys
 from contextlib import suppress
 from dataclasses import dataclass, field
 from importlib import import_module
+from importlib.util import find_spec
 from pathlib import Path
 
 from polydg_mpi.cli.petsc_start import petsc_loads, start_petsc
 from polydg_mpi.cli.progress import labelled
 from polydg_mpi.errors import InputError
+from polydg_mpi.launch import engine_name, launcher_rank, launcher_size, world
 from polydg_mpi.memory import UNLIMITED, available_bytes
-from polydg_mpi.parallel import engine_name, launcher_rank, launcher_size, world
 from polydg_mpi.version import __version__
 
 _REQUIRED = ("numpy", "scipy", "numba", "pymetis", "netCDF4", "h5py", "pyvista", "matplotlib")
@@ -75,7 +76,7 @@ def _libraries(found: Findings) -> None:
         else:
             versions.append(f"{name} {getattr(sys.modules[name], '__version__', '')}".strip())
     found.facts["libraries"] = ", ".join(versions)
-    found.facts["CellML"] = "needs `pip install myokit`" if _import_failure("myokit") else "read through myokit"
+    found.facts["CellML"] = "read through myokit" if find_spec("myokit") else "needs `pip install myokit`"
 
 
 def _engine(found: Findings) -> None:
@@ -102,8 +103,8 @@ def _engine(found: Findings) -> None:
         _launcher(found, vendor, libraries)
     else:
         found.facts["launcher"] = f"this one joined {MPI.COMM_WORLD.size} ranks"
-    world()
     _petsc(found)
+    world()
 
 
 def _why_no_petsc() -> str:
@@ -126,10 +127,6 @@ def _petsc(found: Findings) -> None:
     found.facts["PETSc"] = f"{release}, {scalar}, {bits}-bit indices, with {', '.join(extras) or 'no extra solvers'}"
     direct = "MUMPS" if "mumps" in extras else "PETSc's LU, repeated on each rank"
     found.facts["solvers"] = f"iterative: CG or GMRES, with multigrid down to GAMG; direct: {direct}"
-    if scalar != np.float64:
-        found.faults.append(f"this PETSc computes in {scalar}. Point PETSC_DIR to a real, double-precision build")
-    if PETSc.Sys.getVersion() < (3, 18):
-        found.faults.append(f"PETSc {release} is too old. Install 3.18 or newer")
 
 
 def _launchers(libraries: list[str]) -> list[str]:

@@ -39,7 +39,7 @@ def describe(error: Exception) -> str:
 
 def end_with(error: Exception) -> int:
     """Report the error and return the exit status; or abort all ranks, if some may know nothing of it."""
-    from polydg_mpi.parallel import launcher_rank
+    from polydg_mpi.launch import launcher_rank
 
     if isinstance(error, BrokenPipeError):  # as in `polydg mesh info FILE | head -1`
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())

@@ -71,7 +71,7 @@ def _prepare_process() -> None:
 
 
 def _dispatch(words: list[str]) -> int:
-    from polydg_mpi.parallel import launcher_rank
+    from polydg_mpi.launch import launcher_rank
 
     name = words[0] if words else "--help"
     if launcher_rank() > 0 and (name not in _ON_ALL_RANKS or {"-h", "--help"} & set(words)):

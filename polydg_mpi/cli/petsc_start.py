@@ -6,7 +6,7 @@ from itertools import pairwise
 
 from polydg_mpi.errors import InputError
 from polydg_mpi.io.text import read_bytes
-from polydg_mpi.parallel import start_mpi
+from polydg_mpi.launch import start_mpi
 
 
 def petsc_loads() -> bool:

@@ -11,8 +11,8 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import TextIO
 
+from polydg_mpi.launch import launcher_size
 from polydg_mpi.monitor import Monitor
-from polydg_mpi.parallel import launcher_size
 
 _BAR_WIDTH = 20
 _REDRAW_SECONDS = 0.1

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from functools import lru_cache
 
 from polydg_mpi.expressions.tree import (
     AXES,
@@ -38,6 +39,8 @@ _SLOPES: dict[str, Callable[[Expression, Expression], Expression]] = {  # of f =
     "erfc": lambda a, f: -2 / math.sqrt(math.pi) * apply("exp", -(a**2)),
 }
 _STEPS = {*COMPARISONS, "sign", "floor", "ceil"}
+_PERIODIC = {"floor", "ceil", "mod"}
+_JUMPS = {"<", "<=", "sign", *_PERIODIC}
 
 
 def is_opaque(expression: Expression) -> bool:
@@ -153,14 +156,22 @@ def time_switches(expressions: list[Expression]) -> list[Expression]:
     return [node for node in timed if node.operation in _STEPS] + periods
 
 
+def _level_set(node: Expression) -> Expression:
+    """A function that changes sign where the node switches."""
+    first, last = node.arguments[0], node.arguments[-1]
+    if node.operation in _PERIODIC:  # a triangle wave, whose zeros are the whole numbers
+        turns = first / last if node.operation == "mod" else first
+        return apply("abs", apply("mod", turns - 0.5, 2) - 1) - 0.5
+    return first - last if len(node.arguments) == 2 else first
+
+
+@lru_cache(maxsize=256)
 def level_sets(expression: Expression) -> list[Expression]:
     """Functions of position on whose zeros the expression jumps, after those on which these have kinks."""
-
-    def level_set(node: Expression) -> Expression:
-        return node.arguments[0] - node.arguments[1] if len(node.arguments) == 2 else node.arguments[0]
 
     def switches(roots: list[Expression], operations: set[str]) -> list[Expression]:
         return [n for n in postorder(roots) if n.operation in operations and not n.variables.isdisjoint(AXES)]
 
-    jumps = switches([expression], {"<", "<=", "sign"})
-    return list(dict.fromkeys(map(level_set, switches(jumps, {"<", "<=", "sign", "abs", "min", "max"}))))
+    levels = map(_level_set, switches(switches([expression], _JUMPS), {*_JUMPS, "abs", "min", "max"}))
+    # A level that is itself a step changes only where its own switches do.
+    return [level for level in dict.fromkeys(levels) if any(derivative(level, axis) is not ZERO for axis in AXES)]

@@ -15,9 +15,14 @@ _REMEDIES = {
 }
 
 
-def cannot_write(path: Path, error: OSError) -> InputError:
-    remedy = _REMEDIES.get(error.errno or 0, "Check the path, or write elsewhere")
-    return InputError(f"{path}: cannot write: {error.strerror or error}. {remedy}")
+@contextmanager
+def writing(path: Path) -> Iterator[None]:
+    """Blame this path for what the system refuses in the block."""
+    try:
+        yield
+    except OSError as error:
+        remedy = _REMEDIES.get(error.errno or 0, "Check the path, or write elsewhere")
+        raise InputError(f"{path}: cannot write: {error.strerror or error}. {remedy}") from None
 
 
 @contextmanager
@@ -25,11 +30,10 @@ def atomic_path(path: Path) -> Iterator[Path]:
     """A hidden name to write to, with the same suffix, which is moved to `path` if the block succeeds."""
     partial = path.with_name(f".partial-{os.getpid()}-{path.name}")
     try:
-        path.parent.mkdir(parents=True, exist_ok=True)
-        yield partial
-        os.replace(partial, path)
-    except OSError as error:
-        raise cannot_write(path, error) from None
+        with writing(path):
+            path.parent.mkdir(parents=True, exist_ok=True)
+            yield partial
+            os.replace(partial, path)
     finally:
         with suppress(OSError):
             partial.unlink()

@@ -1,8 +1,11 @@
 """Cell models from CellML files, read by myokit and compiled like the built-in ones."""
 
+import os
+import tempfile
 import warnings
 from collections import Counter
 from functools import partial
+from importlib import import_module
 from pathlib import Path
 from typing import Any
 
@@ -53,8 +56,23 @@ def load_cellml(path: Path | str, /, **parameters: float) -> CellModel:
         raise InputError(f"{path}: {error}") from None
 
 
+def import_myokit() -> Any:
+    """Its first import makes a folder in the home, which may be read-only, and for which ranks race."""
+    try:
+        return import_module("myokit")
+    except OSError:
+        home = os.path.expanduser("~")
+    try:
+        with tempfile.TemporaryDirectory() as stand_in:
+            os.environ["HOME"] = stand_in
+            return import_module("myokit")
+    finally:
+        os.environ["HOME"] = home
+
+
 def _read(path: Path) -> Any:
     try:
+        import_myokit()
         import myokit.formats
     except ImportError:
         raise InputError(f"{path}: reading CellML needs myokit. Run: pip install 'polydg-mpi[cellml]'") from None

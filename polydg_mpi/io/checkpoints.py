@@ -11,7 +11,7 @@ import re
 import shutil
 import zlib
 from collections.abc import Iterable, Iterator, Mapping
-from contextlib import contextmanager, suppress
+from contextlib import suppress
 from itertools import count, pairwise
 from pathlib import Path
 from typing import Any
@@ -19,8 +19,8 @@ from typing import Any
 import numpy as np
 
 from polydg_mpi.arrays import Ints, Ragged, run_starts
-from polydg_mpi.errors import InputError, PolyDGError
-from polydg_mpi.io.atomic import cannot_write
+from polydg_mpi.errors import InputError, PolyDGError, on_all_ranks
+from polydg_mpi.io.atomic import writing
 from polydg_mpi.io.folder import PARTIAL, remove
 from polydg_mpi.monitor import Monitor
 from polydg_mpi.parallel import Comm, by_rank, find_owners, positions
@@ -66,7 +66,7 @@ class Checkpoints:
         partial = entry.with_name(PARTIAL.replace("*", entry.name))
         try:
             self.comm.on_root(lambda: self._prepare(partial))
-            with self.comm.together(), _writing(entry):
+            with self.comm.together(), writing(entry):
                 blocks = [
                     _write_block(partial / f"rank-{self.comm.rank}-{number}.bin", rows)
                     for number, rows in enumerate(_blocks(element_ids, arrays))
@@ -98,11 +98,8 @@ class Checkpoints:
                 faults.append(f"{entry.name} ({fault})")
         else:
             cause = f"every checkpoint is damaged: {', '.join(faults)}" if faults else "there is no checkpoint"
-            with self.comm.together():
-                raise InputError(
-                    f"{self.folder}: cannot restart, since {cause}. Check --out and BKPFILE, or run without --restart "
-                    "(RESTART sets how often checkpoints are written)"
-                )
+            remedy = "Check --out and BKPFILE, or run without --restart (RESTART sets the time between checkpoints)"
+            raise on_all_ranks(InputError(f"{self.folder}: cannot restart, since {cause}. {remedy}"))
         if faults:
             # Left in place, they would count among the newest and push sound ones out.
             place = self.comm.on_root(lambda: self._set_aside(entries[: len(faults)], "damaged"))
@@ -125,7 +122,7 @@ class Checkpoints:
         folder = Path(os.path.abspath(self.folder))
         places = (folder.parent / f"{folder.name}-{reason}-{number}" for number in count(1))
         place = next(place for place in places if not os.path.lexists(place))
-        with _writing(place):
+        with writing(place):
             place.mkdir()
             for entry in entries:
                 shutil.move(entry, place / entry.name)
@@ -138,7 +135,7 @@ class Checkpoints:
                 "folder with BKPFILE"
             )
         remove(*self.folder.glob(PARTIAL.replace("*", "step-*")))
-        with _writing(self.folder):
+        with writing(self.folder):
             partial.mkdir(parents=True)
 
     def _publish(self, manifest: dict[str, Any], partial: Path, entry: Path) -> None:
@@ -146,7 +143,7 @@ class Checkpoints:
         text = json.dumps(manifest | {"checksum": _checksum(manifest)}, indent=1)
         # Old entries are renamed before they are deleted, so that a kill leaves none half gone.
         outgoing = partial.with_name(f"{partial.name}-old")
-        with _writing(entry):
+        with writing(entry):
             _write_durably(partial / "manifest.json", [text.encode()])
             _sync_folder(partial)
             if entry.exists():
@@ -178,14 +175,6 @@ class Checkpoints:
         arrived = comm.exchange({rank: _take(ids, arrays, rows) for rank, rows in owners.items()})
         ids, arrays = _join(list(arrived.values()), names)
         return manifest, _take(ids, arrays, positions(ids, element_ids))[1]
-
-
-@contextmanager
-def _writing(path: Path) -> Iterator[None]:
-    try:
-        yield
-    except OSError as error:
-        raise cannot_write(path, error) from None
 
 
 def _write_durably(path: Path, parts: Iterable[bytes | memoryview]) -> int:

@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 
 from polydg_mpi.errors import InputError
-from polydg_mpi.io.atomic import atomic_path, cannot_write, write_text
+from polydg_mpi.io.atomic import atomic_path, write_text, writing
 from polydg_mpi.monitor import Monitor
 from polydg_mpi.parallel import Comm
 
@@ -33,14 +33,12 @@ def result_folder(comm: Comm, path: str | Path, monitor: Monitor | None = None) 
     with ExitStack() as held:
         with comm.together():
             if comm.is_root:
-                try:
+                if os.path.isfile(folder):
+                    raise InputError(f"{folder}: this is a file, not a folder. Choose another with --out")
+                with writing(folder):
                     folder.mkdir(parents=True, exist_ok=True)
                     tempfile.TemporaryFile(dir=folder).close()
                     lock = held.enter_context((folder / ".lock").open("ab"))
-                except FileExistsError:
-                    raise InputError(f"{folder}: this is a file, not a folder. Choose another with --out") from None
-                except OSError as error:
-                    raise cannot_write(folder, error) from None
                 if not _take_lock(lock.fileno(), folder) and monitor is not None:
                     monitor.notice(f"{folder}: this file system has no locks, so see that no other run writes there")
                 remove(folder / "summary.json", *folder.glob(PARTIAL))
@@ -67,13 +65,11 @@ def _take_lock(descriptor: int, folder: Path) -> bool:
 def remove(*paths: Path) -> None:
     """Delete those of these files and folders that exist."""
     for path in paths:
-        try:
+        with writing(path):
             if path.is_dir() and not path.is_symlink():
                 shutil.rmtree(path)
             elif os.path.lexists(path):
                 path.unlink()
-        except OSError as error:
-            raise cannot_write(path, error) from None
 
 
 def write_table(path: Path, header: Sequence[str], rows: Iterable[Iterable[Any]]) -> None:

@@ -1,10 +1,12 @@
-"""A result on simplices, and its bytes in VTK's formats. Arrays are written raw, at the speed of the disk."""
+"""A result on simplices, and its bytes in VTK's formats."""
 
+import base64
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from html import escape
 from pathlib import Path
 from typing import BinaryIO, NamedTuple
+from xml.etree import ElementTree
 
 import numpy as np
 
@@ -96,8 +98,8 @@ def _opening(kind: str, time: float | None = None) -> list[str]:
     return lines
 
 
-def write_vtu(path: Path, pieces: Sequence[Frame], time: float | None) -> None:
-    """Write `standard` frames as one piece."""
+def write_vtu(path: Path, pieces: Sequence[Frame], time: float | None, raw: bool) -> None:
+    """Write `standard` frames as one piece. Arrays are `raw`, at the speed of the disk, or else in base64."""
     firsts = offsets(np.array([len(piece.points) for piece in pieces])).tolist()
     n_cells, corners = sum(len(piece.simplices) for piece in pieces), pieces[0].simplices.shape[1]
     index = "<i4" if max(firsts[-1], n_cells * corners) < 2**31 else "<i8"
@@ -107,22 +109,32 @@ def write_vtu(path: Path, pieces: Sequence[Frame], time: float | None) -> None:
         "offsets": [np.arange(corners, n_cells * corners + 1, corners, dtype=index)],
         "types": [np.full(n_cells, _CELL_TYPES[corners], np.uint8)],
     }
-    lines = [*_opening("UnstructuredGrid", time), f'<Piece NumberOfPoints="{firsts[-1]}" NumberOfCells="{n_cells}">']
-    blocks, offset = [], 0
-    for section, arrays in sections.items():
-        lines.append(f"<{section}{_active(section, arrays)}>")
-        for name, parts in arrays.items():
-            lines.append(f'  <DataArray {_describe(name, parts[0])} format="appended" offset="{offset}"/>')
-            size = sum(part.nbytes for part in parts)
-            blocks += [np.array([size], "<u8"), *parts]
-            offset += 8 + size
-        lines.append(f"</{section}>")
+    appended: list[Floats] = []
     with path.open("wb") as file:
-        file.write(
-            "\n".join([*lines, "</Piece>", "</UnstructuredGrid>", '<AppendedData encoding="raw">', "_"]).encode()
-        )
-        file.writelines(block.data for block in blocks)
-        file.write(b"\n</AppendedData>\n</VTKFile>\n")
+
+        def put(*lines: str) -> None:
+            file.write("\n".join([*lines, ""]).encode())
+
+        put(*_opening("UnstructuredGrid", time), f'<Piece NumberOfPoints="{firsts[-1]}" NumberOfCells="{n_cells}">')
+        for section, arrays in sections.items():
+            put(f"<{section}{_active(section, arrays)}>")
+            for name, parts in arrays.items():
+                blocks = [np.array([sum(part.nbytes for part in parts)], "<u8"), *parts]
+                opening = f"  <DataArray {_describe(name, parts[0])}"
+                if raw:
+                    put(f'{opening} format="appended" offset="{sum(block.nbytes for block in appended)}"/>')
+                    appended += blocks
+                else:
+                    put(f'{opening} format="binary">')
+                    file.write(base64.b64encode(b"".join(block.data for block in blocks)))
+                    put("</DataArray>")
+            put(f"</{section}>")
+        put("</Piece>", "</UnstructuredGrid>")
+        if raw:
+            file.write(b'<AppendedData encoding="raw">\n_')
+            file.writelines(block.data for block in appended)
+            put("", "</AppendedData>")
+        put("</VTKFile>")
 
 
 def pvtu_head(piece: Frame, time: float | None) -> list[str]:
@@ -144,6 +156,15 @@ def pvd_text(frames: Mapping[str, float]) -> str:
     """A time series, from file → time."""
     entries = [f'  <DataSet timestep="{time!r}" part="0" file={_quoted(name)}/>' for name, time in frames.items()]
     return "\n".join([*_opening("Collection"), *entries, "</Collection>", "</VTKFile>\n"])
+
+
+def pvd_frames(data: bytes) -> dict[str, float]:
+    """The inverse of `pvd_text`; empty for anything else."""
+    try:
+        entries = ElementTree.fromstring(data).iter("DataSet")
+        return {entry.attrib["file"]: float(entry.attrib["timestep"]) for entry in entries}
+    except (ElementTree.ParseError, KeyError, ValueError):
+        return {}
 
 
 class LegacyWriter:

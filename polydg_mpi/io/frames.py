@@ -4,18 +4,28 @@ import shutil
 from collections.abc import Iterable, Iterator
 from contextlib import ExitStack, suppress
 from pathlib import Path
-from xml.etree import ElementTree
 
 from polydg_mpi.errors import InputError
 from polydg_mpi.io.atomic import atomic_path, write_text
 from polydg_mpi.io.folder import PARTIAL, remove
-from polydg_mpi.io.frame_formats import Extent, Frame, LegacyWriter, pvd_text, pvtu_head, pvtu_text, standard, write_vtu
+from polydg_mpi.io.frame_formats import (
+    Extent,
+    Frame,
+    LegacyWriter,
+    pvd_frames,
+    pvd_text,
+    pvtu_head,
+    pvtu_text,
+    standard,
+    write_vtu,
+)
 from polydg_mpi.parallel import Comm
-
-__all__ = ["Frame", "Series", "write_frame", "write_mesh_views"]
 
 GATHERED_CELLS = 500_000
 """With more cells than this, each rank writes its own piece."""
+
+# meshio 5.3.5 cannot read raw arrays under recent releases of Python, so they are used only where base64 costs time.
+_ENCODED_FRAME_CELLS = 50_000
 
 _VIEWS = {
     "mesh_partition.vtk": ("rank", "element", "material"),
@@ -36,10 +46,11 @@ def write_frame(comm: Comm, folder: Path, stem: str, frame: Frame, time: float |
     whole, index, pieces_folder = folder / f"{stem}.vtu", folder / f"{stem}.pvtu", folder / f"{stem}_pieces"
     if len(extents) == 1 or sum(extent.cells for extent in extents.values()) <= GATHERED_CELLS:
         pieces = [each for each in comm.gather(piece) if each is not None]
+        raw = sum(len(each.simplices) for each in pieces) > (GATHERED_CELLS if time is None else _ENCODED_FRAME_CELLS)
         with comm.together():
             if comm.is_root:
                 with atomic_path(whole) as partial:
-                    write_vtu(partial, pieces, time)
+                    write_vtu(partial, pieces, time, raw)
                 remove(index, pieces_folder)
         return whole.name
     # The index goes first and comes back last, so that it never joins the pieces of two runs.
@@ -49,7 +60,7 @@ def write_frame(comm: Comm, folder: Path, stem: str, frame: Frame, time: float |
         with comm.together():
             if piece is not None:
                 with atomic_path(folder / sources[comm.rank]) as partial:
-                    write_vtu(partial, [piece], time)
+                    write_vtu(partial, [piece], time, raw=True)
         with comm.together():
             if piece is not None and comm.rank == min(extents):
                 write_text(index, pvtu_text(pvtu_head(piece, time), sources.values()))
@@ -67,6 +78,7 @@ class Series:
     """
 
     name = "solution.pvd"
+    frames = "frames/solution_" + "[0-9]" * 6 + "*"
 
     def __init__(self, comm: Comm, folder: Path, resume_time: float | None = None) -> None:
         self._comm, self._folder = comm, Path(folder)
@@ -84,7 +96,7 @@ class Series:
     def _start(self, resume_time: float | None) -> dict[str, float]:
         """Remove the frames that are not kept. Returns file → time for the others."""
         path, frames = self._folder / self.name, self._folder / "frames"
-        found = {f"frames/{each.name}": each for each in frames.glob("solution_" + "[0-9]" * 6 + "*")}
+        found = {f"frames/{each.name}": each for each in self._folder.glob(self.frames)}
         kept = {}
         if resume_time is not None and found:
             kept = {name: time for name, time in _read_times(path) if name in found and not _before(resume_time, time)}
@@ -104,9 +116,9 @@ def _before(first: float, second: float) -> bool:
 
 
 def _read_times(path: Path) -> list[tuple[str, float]]:
-    with suppress(OSError, ElementTree.ParseError, KeyError, ValueError):
-        entries = ElementTree.parse(path).iter("DataSet")
-        return [(entry.attrib["file"], float(entry.attrib["timestep"])) for entry in entries]
+    with suppress(OSError):
+        if times := pvd_frames(path.read_bytes()):
+            return list(times.items())
     raise InputError(
         f"{path}: cannot be read as a time series. Move it and the folder 'frames' away, and restart again"
     )

@@ -11,6 +11,7 @@ from polydg_mpi.mesh.contacts import boundary_faces
 from polydg_mpi.mesh.kinds import find_rows
 from polydg_mpi.mesh.model import Mesh, Tag
 from polydg_mpi.monitor import Monitor
+from polydg_mpi.names import spellings
 
 Condition = Callable[[Floats, Ints], Bools]
 """(axis, item) centroids and (item,) materials → (item,) whether each is selected."""
@@ -89,7 +90,7 @@ def _spelling(tag: Tag, known: dict) -> Tag:
         return tag
     if tag.lower() == "all":
         raise InputError("'all' stands for every tag, so it cannot be given as one. Choose a number or another name")
-    return next((name for name in known if isinstance(name, str) and name.lower() == tag.lower()), tag)
+    return next((name for name in spellings(tag, known) if isinstance(name, str)), tag)
 
 
 def _centroids(points: Floats, simplices: Ints, measures: Floats, owners: Ints) -> Floats:

@@ -3,10 +3,9 @@
 import numpy as np
 
 from polydg_mpi.arrays import Bools, Floats
-from polydg_mpi.operators.equation import one_sided
+from polydg_mpi.operators.equation import interfaces_for, one_sided
 from polydg_mpi.operators.form import Form, normals
 from polydg_mpi.operators.operator import Operator
-from polydg_mpi.space.patches import over_interfaces
 from polydg_mpi.space.rules import PointSet
 
 
@@ -65,7 +64,8 @@ def _face_terms(form: Form, u: Floats, time: float, chosen: Bools, fluxes: bool)
     space, part = form.space, form.space.part
     jumps, kinks = out = np.zeros((2, len(u)))
     _, pair_of, pairs = part.interfaces
-    for sides, _ in over_interfaces(part, form.degree, np.flatnonzero((chosen[pairs[0]] | chosen[pairs[1]])[pair_of])):
+    touching = np.flatnonzero((chosen[pairs[0]] | chosen[pairs[1]])[pair_of])
+    for sides, _ in interfaces_for(form.equation.face_fields(), form.time, part, form.degree, touching):
         traces, (first, second) = form.traces(sides), (space.jet(u, side) for side in sides)
         terms = [traces.penalty * (first[0] - second[0]) ** 2]
         if fluxes:
@@ -82,6 +82,6 @@ def _face_terms(form: Form, u: Floats, time: float, chosen: Bools, fluxes: bool)
             if wall.dirichlet:
                 patches.add_by_element(jumps, traces.penalty * (jet[0] - datum) ** 2)
             else:
-                flux = (traces.conormals[0] * jet[1:]).sum(axis=0) + wall.robin(patches, time) * jet[0]
+                flux = (traces.conormals[0] * jet[1:]).sum(axis=0) + one_sided(wall.robin, patches, time) * jet[0]
                 patches.add_by_element(kinks, (flux - datum) ** 2)
     return out

@@ -6,11 +6,12 @@ import numpy as np
 
 from polydg_mpi.arrays import Floats
 from polydg_mpi.expressions.field import Field
-from polydg_mpi.operators.equation import facets_for, facets_of_classes, gradient, one_sided
+from polydg_mpi.operators.equation import facets_for, facets_of_classes, gradient, interfaces_for, one_sided
 from polydg_mpi.operators.form import Form
 from polydg_mpi.operators.loads import data_cells
 from polydg_mpi.parallel import Comm
-from polydg_mpi.space.patches import over_facets, over_interfaces
+
+NORMS = ("L2", "H1", "DG", "Linf")
 
 
 class Errors(NamedTuple):
@@ -29,7 +30,7 @@ class Errors(NamedTuple):
         square, slope, energy = comm.sum(np.array([values.sum() for values in self[:3]]))
         largest = comm.max(self.largest.max(initial=0.0))
         values = np.sqrt(square), np.sqrt(square + slope), np.sqrt(energy), largest
-        return dict(zip(("L2", "H1", "DG", "Linf"), map(float, values)))
+        return dict(zip(NORMS, map(float, values)))
 
 
 def errors(form: Form, u: Floats, exact: Field, time: float) -> Errors:
@@ -55,13 +56,13 @@ def errors(form: Form, u: Floats, exact: Field, time: float) -> Errors:
             patches.add_by_element(out.square, square)
             patches.add_by_element(out.fourth, square**2)
             np.maximum.at(out.largest, patches.elements, np.sqrt(square.max(axis=1)))
-        for sides, _ in over_interfaces(part, form.degree):
+        for sides, _ in interfaces_for(equation.face_fields(), time, part, form.degree):
             jump = space.values(u, sides[0]) - space.values(u, sides[1])
             halves = sides[0].integrals(form.traces(sides).penalty * jump**2) / 2
             for side in sides:
                 np.add.at(jumps, side.elements, halves)
-        for wall in equation.walls:
-            for patches in over_facets(part, degree, wall.facets(part)) if wall.dirichlet else ():
+        for wall in (wall for wall in equation.walls if wall.dirichlet):
+            for patches in facets_for([exact, *equation.face_fields()], time, part, degree, wall.facets(part)):
                 jump = space.values(u, patches) - one_sided(exact, patches, time)
                 patches.add_by_element(jumps, form.traces([patches]).penalty * jump**2)
     out.energy[:] += jumps[: part.n_elements]

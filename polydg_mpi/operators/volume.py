@@ -68,9 +68,8 @@ def products(
     weights = patches.weights * space.scales[patches.elements, None] ** 2
     along = np.empty((0, 0, 0)) if directions is None else (directions * weights).reshape(1, len(directions), -1)
     basis = space.polynomials.recurrence, space.frames, space.leading_transforms(size or space.size), space.delicate
-    return kernels.products(*basis, elements[None], starts, points, (factors * weights).reshape(1, -1), along)[
-        :, 0, :, 0
-    ]
+    sums = kernels.products(*basis, elements[None], starts, points, (factors * weights).reshape(1, -1), along)
+    return sums[:, 0, :, 0]
 
 
 def add_blocks(out: Floats, elements: Ints, blocks: Floats) -> None:

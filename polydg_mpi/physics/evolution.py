@@ -6,7 +6,7 @@ Unknowns x are (field, element, mode): u, and in the bidomain φ_e. N is the ion
 import numpy as np
 
 from polydg_mpi.arrays import Floats, Ints
-from polydg_mpi.operators.operator import Step
+from polydg_mpi.operators.terms import Step
 from polydg_mpi.physics.floating import NOTICEABLE, Floating
 from polydg_mpi.physics.simulation import Simulation
 from polydg_mpi.solvers.blocks import BlockMatrix

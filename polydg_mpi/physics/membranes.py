@@ -131,10 +131,10 @@ class Membranes:
         offset = self._current(u, time, stage)
         return offset, blocks * self._gains[:, :, None]
 
-    def finish_linearised(self, old: Floats, new: Floats, time: float, quasi: bool) -> None:
+    def finish_linearised(self, u: Floats, time: float) -> None:
+        """Advance the states to `time`, with the level of u that `linearise` assumed."""
         for p in self.populations:
-            values = p.points.values(new if quasi else old)
-            cells.finish_linearised(p.cell, values, values, p.states, self.step, quasi, self._forcing(p, time))
+            cells.finish_linearised(p.cell, p.points.values(u), p.states, self.step, self._forcing(p, time))
 
     def check(self, u: Floats, time: float) -> None:
         """Raise an error if u or a state has blown up."""

@@ -5,8 +5,7 @@ from typing import Any, NamedTuple
 
 from polydg_mpi.physics.model import Model
 from polydg_mpi.physics.settings import Output
-from polydg_mpi.physics.tags import labelled
-from polydg_mpi.physics.tissue import known_name
+from polydg_mpi.physics.tags import known_field, labelled
 
 
 class Requests(NamedTuple):
@@ -28,7 +27,7 @@ def requests_of(output: Output, model: Model) -> Requests:
     entries = [
         labelled(name, "fields") for name in ([output.fields] if isinstance(output.fields, str) else output.fields)
     ]
-    names = [known_name(entry.value, known, entry.origin) for entry in entries]
+    names = [known_field(entry.value, known, entry.origin) for entry in entries]
     states = [name for name in dict.fromkeys(names) if name in model.state_names]
     resting = {membrane.cell.initial_potential for membrane in model.membranes.values()}
     if resting and output.activation <= max(resting):

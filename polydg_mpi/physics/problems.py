@@ -6,6 +6,8 @@ from typing import Any, ClassVar
 
 from polydg_mpi.mesh.model import Tag
 
+POTENTIALS = ("phi_i", "phi_e")
+
 Data = Any
 """A number; an expression as text; a function of arrays named x, y, z, t or tag; a list of those for a vector or
 tensor; or a dictionary from material tags to any of these, where a named tag wins over "all"."""

@@ -7,7 +7,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from polydg_mpi.arrays import Floats, Ragged, offsets, ranges
+from polydg_mpi.arrays import Floats, Ints, Ragged, offsets, ranges
 from polydg_mpi.physics.membranes import Membranes
 from polydg_mpi.space.patches import point_patches
 from polydg_mpi.space.rules import PointSet
@@ -16,7 +16,7 @@ from polydg_mpi.space.space import Space
 Records = dict[str, Ragged]
 
 
-def pack(counts: Floats, rows: Floats) -> Ragged:
+def pack(counts: Ints, rows: Floats) -> Ragged:
     """(row, item) values, of which each element has `counts` items."""
     return Ragged(counts * len(rows), rows.T.ravel().astype(float))
 
@@ -66,13 +66,11 @@ class StoredRule:
                 values = population.limited(points.values(self._project(points.elements, values)), points, *extremes)
             population.rows = values
 
-    def _project(self, elements: Floats, values: Floats) -> Floats:
+    def _project(self, elements: Ints, values: Floats) -> Floats:
         space, rule = self.space, unpack(self.records["rule"].take(elements), self.space.dimension + 1)
         simplices = np.repeat(space.part.starts[elements], self.counts[elements])
-        patches, out = (
-            point_patches(space.part, simplices, rule[:-1], rule[-1]),
-            np.zeros((len(values), *space.in_use.shape)),
-        )
+        patches = point_patches(space.part, simplices, rule[:-1], rule[-1])
+        out = np.zeros((len(values), *space.in_use.shape))
         for target, row in zip(out, values) if len(elements) else ():
             space.add_moments(target, patches, row[:, None])
         return out * space.in_use

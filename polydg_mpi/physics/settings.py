@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from polydg_mpi.errors import InputError
+from polydg_mpi.names import spellings
 from polydg_mpi.space.bases import BASES
 
 MAX_DEGREE = 8
@@ -21,10 +22,9 @@ SCHEMES = (*HEAT_SCHEMES, "semi-implicit", "quasi-implicit", "godunov", "strang"
 def _choose(owner: object, name: str, choices: Sequence[str]) -> None:
     """Accept one of the choices in any letter case."""
     value = getattr(owner, name)
-    for choice in choices:
-        if str(value).lower() == choice.lower():
-            return object.__setattr__(owner, name, choice)
-    raise InputError(f"{name} is {value!r}. Use one of {', '.join(choices)}")
+    if not (alike := spellings(value, choices)):
+        raise InputError(f"{name} is {value!r}. Use one of {', '.join(choices)}")
+    object.__setattr__(owner, name, alike[0])
 
 
 def _check_positive(name: str, value: Any, kind: type = Real) -> None:

@@ -86,6 +86,11 @@ class Simulation:
             changed = operator.change_degrees(before)
         return changed
 
+    def census(self, imbalance: float = 1.0) -> list[float]:
+        """The unknowns, the imbalance, and the number of elements of each degree. Collective."""
+        counts = np.bincount(self.space.degrees[: self.part.n_elements], minlength=self.space.max_degree + 1)[1:]
+        return [self.space.n_dofs, imbalance, *self.comm.sum(counts).tolist()]
+
     def per_element(self, table: dict[int, float]) -> Floats:
         return per_material(table, self.part.element_materials).astype(float)
 

@@ -12,11 +12,10 @@ from polydg_mpi.physics.settings import Adapt
 from polydg_mpi.physics.simulation import Simulation
 from polydg_mpi.solvers.linear import LinearSolver
 from polydg_mpi.solvers.systems import System
-from polydg_mpi.space.space import Space
 
 
 class Steady:
-    """Solves as it is made. `history` has a row of `census` for each solve; `facts` go into the summary."""
+    """Solves as it is made. `history` has a row of `Simulation.census` for each solve; `facts` go into the summary."""
 
     def __init__(self, simulation: Simulation) -> None:
         self.simulation, self.space, self.monitor = simulation, simulation.space, simulation.monitor
@@ -86,7 +85,7 @@ class Steady:
             curable, lasting = comm.sum(np.array([squares[room].sum(), squares[~room].sum()]))
             estimate, wanted = float(np.sqrt(curable + lasting)), adapt.tolerance or 0.0
             self.facts["adaptivity"] = {"estimate": estimate, "solves": len(self.history) + 1}
-            self.history.append([len(self.history), 0.0, *census(self.space, 1.0)])
+            self.history.append([len(self.history), 0.0, *simulation.census()])
             self.monitor.info(f"{self.space.n_dofs:,} unknowns: the error estimate is {estimate:.3e}")
             if estimate <= wanted:
                 return False
@@ -100,9 +99,3 @@ class Steady:
             marked = room & (squares >= 0.1 * comm.max(squares[room].max(initial=0.0)))
             simulation.change_degrees(degrees + marked)
             return True
-
-
-def census(space: Space, imbalance: float) -> list[float]:
-    """The unknowns, the imbalance, and the number of elements of each degree. Collective."""
-    counts = np.bincount(space.degrees[: space.part.n_elements], minlength=space.max_degree + 1)[1:]
-    return [space.n_dofs, imbalance, *space.part.comm.sum(counts).tolist()]

@@ -6,9 +6,9 @@ from typing import NamedTuple
 import numpy as np
 
 from polydg_mpi.arrays import Floats, Ints
-from polydg_mpi.errors import SolverError
+from polydg_mpi.errors import SolverError, on_all_ranks
 from polydg_mpi.operators.loads import volume_load
-from polydg_mpi.operators.operator import Step
+from polydg_mpi.operators.terms import Step
 from polydg_mpi.physics.evolution import BidomainEvolution, Evolution, norm
 from polydg_mpi.physics.membranes import Membranes
 from polydg_mpi.physics.settings import Time
@@ -78,7 +78,7 @@ class Stepper:
         elif membranes and self.scheme in LINEARLY_IMPLICIT:
             end, quasi = self.time + self.length, self.scheme == "quasi-implicit"
             x = self._diffuse(self.formula, levels, self._guess(), *membranes.linearise(levels[0][0], end, quasi))
-            membranes.finish_linearised(levels[0][0], x[0], end, quasi)
+            membranes.finish_linearised((x if quasi else levels[0])[0], end)
         elif self.count < self.order - 1:
             x = self._starting_step()
         else:
@@ -93,8 +93,8 @@ class Stepper:
         if self.membranes:
             self.membranes.check(self.levels[0][0], self.time)
         if not np.isfinite(norm(self.simulation, self.levels[0])):
-            with self.simulation.comm.together():
-                raise SolverError(f"the solution blew up by t = {self.time:.6g}. Try TIMESTEP {self.length / 2:.2g}")
+            message = f"the solution blew up by t = {self.time:.6g}. Try TIMESTEP {self.length / 2:.2g}"
+            raise on_all_ranks(SolverError(message))
 
     def change_degrees(self, degrees: Ints) -> None:
         """Every level is cut or padded alike, so a multistep scheme goes on with its order, and means are kept."""
@@ -170,16 +170,14 @@ class Stepper:
         part, in_use = self.simulation.part, self.simulation.space.in_use
         x = np.sin(np.outer(part.element_ids[: part.n_elements] + 1.0, np.arange(in_use.shape[1]) + 1.0) ** 2) * in_use
         for _ in range(60):
-            x = (
-                self.evolution.apply(x[None] / (norm(self.simulation, x) or 1), self.time)[0]
-                / self.evolution.mass[:, None]
-            )
+            unit = x[None] / (norm(self.simulation, x) or 1)
+            x = self.evolution.apply(unit, self.time)[0] / self.evolution.mass[:, None]
         if (excess := self.length * (1 - 2 * self.formula.theta) * norm(self.simulation, x) / 2) > 1:
-            with part.comm.together():
-                raise SolverError(
-                    f"the solution would blow up: theta {self.formula.theta:g} is unstable on this mesh with a step of "
-                    f"{self.length:g}. Try TIMESTEP {0.9 * self.length / excess:.2g}, or theta 0.5 or more"
-                )
+            message = (
+                f"the solution would blow up: theta {self.formula.theta:g} is unstable on this mesh with a step of "
+                f"{self.length:g}. Try TIMESTEP {0.9 * self.length / excess:.2g}, or theta 0.5 or more"
+            )
+            raise on_all_ranks(SolverError(message))
 
 
 def _combination(weights: Sequence[float], terms: Sequence[Floats]) -> Floats:

@@ -1,4 +1,4 @@
-"""From the tags and names that a user gives to the mesh's materials and classes of boundary facets."""
+"""From the tags and names that a user gives to materials, classes of boundary facets and fields."""
 
 from collections.abc import Collection, Mapping
 from typing import Any, NamedTuple
@@ -9,11 +9,19 @@ from polydg_mpi.arrays import Ints
 from polydg_mpi.errors import InputError
 from polydg_mpi.mesh.facts import MeshFacts
 from polydg_mpi.mesh.model import Tag
+from polydg_mpi.names import spellings
 from polydg_mpi.physics.problems import Labelled
 
 
 def labelled(value: Any, origin: str) -> Labelled:
     return value if isinstance(value, Labelled) else Labelled(value, origin)
+
+
+def known_field(name: str, known: Collection[str], origin: str) -> str:
+    """The name as `known` spells it."""
+    if len(alike := spellings(name, known)) != 1:
+        raise InputError(f"{origin}: this problem has no field '{name}'. Use one of {', '.join(known)}")
+    return alike[0]
 
 
 class Tags(NamedTuple):
@@ -46,9 +54,8 @@ class Tags(NamedTuple):
     def find(self, tag: Tag, origin: str) -> list[int]:
         if _is_all(tag):
             return self.everything
-        alike = [name for name in self.members if str(name).casefold() == str(tag).casefold()]
-        if tag in self.members or len(alike) == 1:
-            return self.members[tag if tag in self.members else alike[0]]
+        if len(alike := [tag] if tag in self.members else spellings(tag, self.members)) == 1:
+            return self.members[alike[0]]
         known = ", ".join(map(str, list(self.members)[:40])) + ", …" * (len(self.members) > 40)
         cause = f"has no {self.kind} tag {tag}"
         if tag in self.interior:

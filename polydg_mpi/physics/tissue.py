@@ -1,6 +1,6 @@
 """The models of the monodomain and bidomain equations."""
 
-from collections.abc import Collection, Mapping
+from collections.abc import Mapping
 from functools import partial
 from operator import add, neg, sub
 from typing import Any
@@ -16,10 +16,8 @@ from polydg_mpi.physics.binding import Binder
 from polydg_mpi.physics.cells.catalogue import cell_model
 from polydg_mpi.physics.cells.model import CellModel
 from polydg_mpi.physics.model import Membrane, Model, build_equation, rate
-from polydg_mpi.physics.problems import Bidomain, Data, Labelled, Monodomain, Tissue
-from polydg_mpi.physics.tags import labelled
-
-POTENTIALS = ("phi_i", "phi_e")
+from polydg_mpi.physics.problems import POTENTIALS, Bidomain, Data, Labelled, Monodomain, Tissue
+from polydg_mpi.physics.tags import known_field, labelled
 
 
 def tissue_model(problem: Tissue, binder: Binder) -> Model:
@@ -52,7 +50,7 @@ def tissue_model(problem: Tissue, binder: Binder) -> Model:
         return Model(problem.name, binder, equations, exact, initial, membranes, forcing)
     assert isinstance(problem, Bidomain)
     equations = {}
-    own = {known_name(name, POTENTIALS, "boundary_fields"): lines for name, lines in problem.boundary_fields.items()}
+    own = {known_field(name, POTENTIALS, "boundary_fields"): lines for name, lines in problem.boundary_fields.items()}
     for name, keyword, sign in (("phi_i", "intracellular", partial(add, 0)), ("phi_e", "extracellular", neg)):
         source = sources.get(name, sources.get("u"))
         equations[name] = build_equation(
@@ -65,14 +63,6 @@ def tissue_model(problem: Tissue, binder: Binder) -> Model:
             suffix=f" for {name}",
         )
     return Model(problem.name, binder, equations, exact, initial, membranes, forcing)
-
-
-def known_name(name: str, known: Collection[str], origin: str) -> str:
-    """The name as `known` spells it."""
-    alike = [other for other in known if other.casefold() == str(name).casefold()]
-    if name in known or len(alike) == 1:
-        return name if name in known else alike[0]
-    raise InputError(f"{origin}: this problem has no field '{name}'. Use one of {', '.join(known)}")
 
 
 def _membranes(problem: Tissue, binder: Binder) -> dict[int, Membrane]:
@@ -95,7 +85,7 @@ def _fields(
     data: dict[str, Labelled] = {"u": labelled(main, kind)}
     for name, value in others.items():
         entry = labelled(value, f"{kind}_fields[{name!r}]")
-        data[known_name(name, ["u", *names], entry.origin)] = entry
+        data[known_field(name, ["u", *names], entry.origin)] = entry
     given = {name: entry for name, entry in data.items() if entry.value is not None}
     return {name: field for name, entry in given.items() if (field := binder.scalar(entry, f"{kind} {name}", fill))}
 

@@ -14,13 +14,13 @@ from polydg_mpi.monitor import Monitor
 from polydg_mpi.operators.norms import Errors, errors
 from polydg_mpi.parallel import by_rank, positions
 from polydg_mpi.physics import records
+from polydg_mpi.physics.activation import Activation
 from polydg_mpi.physics.adaptivity import Adapter
 from polydg_mpi.physics.model import Model
-from polydg_mpi.physics.observers import Activation, Probes
 from polydg_mpi.physics.outputs import Requests
+from polydg_mpi.physics.probes import Probes
 from polydg_mpi.physics.settings import Settings
 from polydg_mpi.physics.simulation import Simulation
-from polydg_mpi.physics.steady import census
 from polydg_mpi.physics.stepping import Stepper
 from polydg_mpi.space.lattice import Lattice
 
@@ -49,7 +49,7 @@ class Transient:
         degrees = None if saved is None else saved[1]["degree"].values.astype(np.int64)
         self.simulation = simulation = Simulation(part, model, settings, monitor, degrees)
         self.space, self.stepper = simulation.space, Stepper(simulation, settings.time)
-        self.adapter = settings.adapt and Adapter(self.stepper, settings.adapt, settings.time.stop)
+        self.adapter = Adapter(self.stepper, settings.adapt, settings.time.stop) if settings.adapt else None
         self.probes, self.activation = Probes(self.space, requests.probes), None
         if model.membranes and requests.maps:
             resting = simulation.per_element({tag: m.cell.initial_potential for tag, m in model.membranes.items()})
@@ -79,7 +79,7 @@ class Transient:
                 self.adapter.adapt_degrees()
                 work = self.simulation.comm.allgather(self.adapter.work().sum())
                 self.imbalance = float(max(work) / np.mean(work))
-                self.tally["history"].append([stepper.count, stepper.time, *census(self.space, self.imbalance)])
+                self.tally["history"].append([stepper.count, stepper.time, *self.simulation.census(self.imbalance)])
         stepper.advance()
         self.tally["dofs"] += self.space.n_dofs
         self._observe(stepper.length)
@@ -118,7 +118,7 @@ class Transient:
         if self.activation:
             self.activation.record(stepper.time - length, length, stepper.levels[bool(length)][0], stepper.levels[0][0])
         if self.adapter and not length:
-            self.tally["history"].append([0, stepper.time, *census(self.space, 1.0)])
+            self.tally["history"].append([0, stepper.time, *self.simulation.census()])
         sampled = stepper.count % ceil(self.steps / _ENERGY_SAMPLES) == 0 or stepper.count == self.steps
         if sampled and "u" in model.exact and (model.membranes or self.adapter):
             with self.monitor.phase("errors"):

@@ -5,7 +5,8 @@ from importlib import import_module
 from typing import Any, NamedTuple, Protocol, cast
 
 from polydg_mpi.arrays import Floats
-from polydg_mpi.parallel import Comm, engine_name
+from polydg_mpi.launch import engine_name
+from polydg_mpi.parallel import Comm
 
 Map = Callable[[Floats, Floats], None]
 """Writes the image of its first argument into its second. Both are flat, and this rank's part of a vector."""
@@ -35,8 +36,6 @@ class Krylov(Protocol):
 
 
 class Engine(Protocol):
-    MAX_INDEX: int
-
     def set_options(self, options: Sequence[str]) -> None: ...
 
     def unused_options(self) -> list[str]: ...

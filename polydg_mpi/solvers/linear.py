@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from polydg_mpi.arrays import Floats, Ints
-from polydg_mpi.errors import SolverError
+from polydg_mpi.errors import PolyDGError, SolverError, on_all_ranks
 from polydg_mpi.monitor import Monitor
 from polydg_mpi.solvers import kernels
 from polydg_mpi.solvers.assembled import sparse_rows
@@ -17,6 +17,7 @@ from polydg_mpi.solvers.multigrid import Multigrid, NotPositive
 from polydg_mpi.solvers.systems import System
 
 _DIRECT_ELEMENTS, _DIRECT_UNKNOWNS, _FALLBACK_UNKNOWNS = 64, 5000, 400_000
+_TRIALS, _EXACT = 3, 1e-10  # factors that reach this residual at once, this often, are then used without a check
 
 
 def starts_direct(kind: str, elements: int, unknowns: int) -> bool:
@@ -59,6 +60,7 @@ class LinearSolver:
         system, matrix = self.system, self.system.matrix
         users = engine().user_chose("pc_type")
         self.direct, self._built_shift = direct and not users, system.shift
+        self._exact_solves = 0
         self._multigrids: list[Multigrid] = []
         self._change = self._basis_change()
         definite = matrix.symmetric
@@ -116,11 +118,13 @@ class LinearSolver:
         """x (field, element, mode). If x corrects a function of norm `scale`, the tolerance is relative to that."""
         strategy, system = self.strategy, self.system
         flat, x = self._convert(b, 0, False).ravel(), np.empty(b.size)
-        if self.direct and scale and system.extra is None and system.shift is self._built_shift and strategy.solves > 3:
-            self._krylov.precondition(flat, x)  # the first solves have shown that the factors are sound
+        as_factorised = self.direct and system.extra is None and system.shift is self._built_shift
+        if as_factorised and scale and self._exact_solves >= _TRIALS:
+            self._krylov.precondition(flat, x)
             outcome = Outcome(1, strategy.residual)
         else:
             outcome = self._krylov.solve(flat, x, strategy.tolerance, strategy.tolerance * scale * self._unit)
+            self._exact_solves += as_factorised and outcome.iterations == 1 and outcome.residual < _EXACT
         if not outcome.failure and (np.isnan(outcome.residual) or (self.direct and not scale)):
             outcome = self._verified(flat, x, outcome)
         if outcome.failure:
@@ -154,15 +158,13 @@ class LinearSolver:
         )
         return ours and self._unknowns() <= _FALLBACK_UNKNOWNS
 
-    def _failure(self, cause: str, indefinite: bool) -> SolverError:
+    def _failure(self, cause: str, indefinite: bool) -> PolyDGError:
         remedy = "Try SOLVER direct, a larger TOL, or other PETSc options"
         if self.direct:
             remedy = "Check that the diffusion, reaction and boundary conditions determine the solution everywhere"
         if self.strategy.penalty is not None and (indefinite or not self.direct):
             remedy = f"PENALTY {self.strategy.penalty:g} may be too small for this mesh: use PENALTY auto, or raise it"
-        error = SolverError(f"the linear solver did not converge: {cause}. {remedy}")
-        error.on_all_ranks = True
-        return error
+        return on_all_ranks(SolverError(f"the linear solver did not converge: {cause}. {remedy}"))
 
     def _basis_change(self) -> tuple[Floats, Floats] | None:
         """T and T⁻¹, each (owned + ghost element, mode, mode)."""

@@ -11,11 +11,11 @@ import numpy as np
 from petsc4py import PETSc
 
 from polydg_mpi.arrays import Floats
-from polydg_mpi.errors import InputError, SolverError
+from polydg_mpi.errors import InputError, SolverError, on_all_ranks
 from polydg_mpi.parallel import Comm
 from polydg_mpi.solvers.engine import GMRES_RESTART, MAX_ITERATIONS, Assembled, Map, Outcome
 
-MAX_INDEX = int(np.iinfo(PETSc.IntType).max)
+_MAX_INDEX = int(np.iinfo(PETSc.IntType).max)
 _DIRECT_COARSE_ROWS = 3000
 _OUT_OF_MEMORY = 55
 _REASONS = {value: name for name, value in vars(PETSc.KSP.ConvergedReason).items() if name.startswith("DIVERGED")}
@@ -85,13 +85,12 @@ def _configure(target: Any, prefix: str, defaults: Mapping[str, Any]) -> None:
 
 def _aij(comm: Comm, matrix: Assembled) -> Any:
     rows, block = matrix.rows, matrix.block_size
-    if comm.max(max(rows.nnz, rows.shape[1])) > MAX_INDEX:
-        error = InputError(
-            f"the assembled matrix has more entries on one rank than the {MAX_INDEX:,} that this PETSc can index. "
+    if comm.max(max(rows.nnz, rows.shape[1])) > _MAX_INDEX:
+        message = (
+            f"the assembled matrix has more entries on one rank than the {_MAX_INDEX:,} that this PETSc can index. "
             "Use more ranks, SOLVER iterative without -pc_type, or a PETSc built --with-64-bit-indices"
         )
-        error.on_all_ranks = True
-        raise error
+        raise on_all_ranks(InputError(message))
     csr = rows.indptr.astype(PETSc.IntType), rows.indices.astype(PETSc.IntType), rows.data
     result = PETSc.Mat().createAIJ((rows.shape, rows.shape), bsize=block, csr=csr, comm=comm.mpi)
     if matrix.near_null is not None:
@@ -188,13 +187,13 @@ class _Krylov:
             ksp.getPC().setType(PETSc.PC.Type.PYTHON)
             ksp.getPC().setPythonContext(_Shell(preconditioner))
         _configure(ksp, "", defaults)
-        self._tolerances = user_chose("ksp_rtol") or user_chose("ksp_atol")
+        self._users_relative, self._users_absolute = user_chose("ksp_rtol"), user_chose("ksp_atol")
         self._solve, self.precondition = _on_arrays(comm, size, ksp.solve), _on_arrays(comm, size, ksp.getPC().apply)
 
     def solve(self, b: Floats, x: Floats, relative: float, absolute: float) -> Outcome:
         ksp = self.ksp
-        if not self._tolerances:
-            ksp.setTolerances(rtol=relative, atol=max(absolute, 1e-300))
+        if not self._users_relative:  # else our absolute tolerance could stop short of theirs
+            ksp.setTolerances(rtol=relative, atol=None if self._users_absolute else max(absolute, 1e-300))
         ksp.setConvergenceHistory(1, reset=True)
         self._solve(b, x)
         reason, start = ksp.getConvergedReason(), ksp.getConvergenceHistory()

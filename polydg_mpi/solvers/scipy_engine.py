@@ -10,7 +10,6 @@ from polydg_mpi.arrays import Floats
 from polydg_mpi.parallel import Comm
 from polydg_mpi.solvers.engine import GMRES_RESTART, MAX_ITERATIONS, Assembled, Map, Outcome
 
-MAX_INDEX = 2**31 - 1
 _ignored: list[str] = []
 
 

@@ -29,7 +29,7 @@ class Space:
     """
 
     def __init__(self, part: Part, degrees: Ints, max_degree: int, basis: str = "legendre", shortcuts: bool = True):
-        self.part, self.max_degree, self.basis, self.shortcuts = part, max_degree, basis, shortcuts
+        self.part, self.max_degree, self.shortcuts = part, max_degree, shortcuts
         self.dimension, self.simplicial = part.dimension, part.facts.simplicial
         self.polynomials = polynomials(self.dimension, max_degree, self.simplicial)
         self.size = self.polynomials.size

@@ -1,7 +1,5 @@
 import os
 import signal
-import subprocess
-import time
 
 import numpy as np
 import pytest
@@ -11,7 +9,7 @@ import polydg_mpi as dg
 from polydg_mpi.mesh import agglomerate
 from polydg_mpi.space import rules
 from tests.cases import write_case
-from tests.support import finish, polydg, start, summary
+from tests.support import assert_whole, finish, polydg, start_until_written, summary
 
 WAVE = ["PROBLEM monodomain", "CELL all barreto-cressman", "DIFF all 0.05", "INITIAL -67 + 40 * exp(-9*x*x)"]
 COMMON = ["NPOLY 40", "DEGREE 2", "TIMESTEP 0.01", "PROBE p [0.8, 0.4]", "TOL 1e-12"]
@@ -118,15 +116,7 @@ def test_the_last_good_checkpoint_outlives_a_blow_up(tmp_path):
 
 def interrupt(folder, number, only_one=False):
     """Start a run on 2 ranks, and signal the ranks once it has a checkpoint."""
-    process = start(["-m", "polydg_mpi", "run"], ranks=2, cwd=folder)
-    deadline = time.monotonic() + 240
-    while not any(folder.glob("results/checkpoints/step-*")):
-        assert process.poll() is None and time.monotonic() < deadline, finish(process, 1)
-        time.sleep(0.01)
-    listing = subprocess.run(["ps", "-eo", "pid=,ppid=,args="], capture_output=True, text=True, check=True).stdout
-    rows = [line.split(None, 2) for line in listing.splitlines()]
-    family = {str(process.pid)} | {pid for pid, parent, _ in rows if parent == str(process.pid)}
-    ranks = [int(pid) for pid, parent, command in rows if parent in family and "polydg_mpi" in command]
+    process, ranks = start_until_written(folder, "results/checkpoints/step-*", "run", ranks=2)
     for pid in ranks[-1:] if only_one else ranks:
         os.kill(pid, number)
     return finish(process, 120)
@@ -144,6 +134,7 @@ def test_a_run_that_is_ended_on_2_ranks_continues_on_3(tmp_path, number, only_on
     assert "Traceback" not in ended.stderr
     assert ("--restart" in ended.stdout) == (number in (signal.SIGTERM, signal.SIGUSR1))
     assert not (tmp_path / "results/summary.json").exists()
+    assert_whole(tmp_path / "results")
     polydg("run", "--restart", ranks=3, cwd=tmp_path)
     assert 0 < summary(tmp_path / "results")["time"]["restarted_from"] < 3
     assert_same_results(tmp_path / "whole", tmp_path / "results", 1e-6)

@@ -34,3 +34,11 @@ def test_open_mpis_launcher_is_refused_before_another_mpi_starts(tmp_path):
         pytest.skip("needs an mpi4py on another MPI, as the source route installs")
     launched = {"OMPI_COMM_WORLD_SIZE": "2", "OMPI_COMM_WORLD_RANK": "0"}
     assert "launcher is Open MPI's" in polydg("run", env=launched, cwd=tmp_path, status=2).stderr
+
+
+@pytest.mark.parametrize("interactive", [False, True])
+def test_slurms_interactive_shell_is_no_launcher(tmp_path, interactive):
+    step = {"SLURM_STEP_NUM_TASKS": "8", "SLURM_PROCID": "0", "SLURM_TASK_PID": str(os.getpid())}
+    step |= {"SLURM_PTY_PORT": "40000"} if interactive else {}
+    errors = polydg("run", env=step | {"POLYDG_ENGINE": "scipy"}, cwd=tmp_path, status=2).stderr
+    assert ("Poly.input: no such file" if interactive else "8 processes were started") in errors

@@ -4,14 +4,13 @@ import re
 import shlex
 import shutil
 import signal
-import time
 
 import pytest
 
 from polydg_mpi.cli.init import KINDS
 from polydg_mpi.cli.main import main
 from polydg_mpi.io.case import read_case
-from tests.support import finish, polydg, shared, start, summary
+from tests.support import finish, polydg, shared, start_until_written, summary
 
 
 def _init(kind, folder):
@@ -84,12 +83,7 @@ def test_options_that_petsc_reads_at_its_start(tmp_path):
 
 
 def test_a_stop_signal_says_how_to_continue(tmp_path):
-    process = start(["-m", "polydg_mpi", "run", "--set", "STOPTIME 1e5"], cwd=_init("heat", tmp_path))
-    deadline = time.monotonic() + 300
-    while (
-        not list(tmp_path.glob("results/checkpoints/[!.]*")) and process.poll() is None and time.monotonic() < deadline
-    ):
-        time.sleep(0.05)
+    process, _ = start_until_written(_init("heat", tmp_path), "results/checkpoints/step-*", "run", "--set=STOPTIME 1e5")
     process.send_signal(signal.SIGTERM)
     result = finish(process)
     assert (result.returncode, result.stderr) == (143, "")

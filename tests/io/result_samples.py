@@ -9,7 +9,8 @@ import numpy as np
 from polydg_mpi.arrays import Ragged
 from polydg_mpi.io.checkpoints import Checkpoints
 from polydg_mpi.io.folder import write_summary, write_table
-from polydg_mpi.io.frames import Frame, Series, write_frame, write_mesh_views
+from polydg_mpi.io.frame_formats import Frame
+from polydg_mpi.io.frames import Series, write_frame, write_mesh_views
 from polydg_mpi.mesh.generators import box
 
 IDENTITY = {"mesh": "a1b2", "PROBLEM": "heat"}

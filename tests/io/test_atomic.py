@@ -75,7 +75,7 @@ import pytest
 from polydg_mpi.errors import InputError
 from polydg_mpi.io import frames
 from polydg_mpi.io.folder import result_folder
-from polydg_mpi.parallel import world
+from polydg_mpi.launch import world
 from tests.io.result_samples import WRITERS, contents, files_limited_to
 
 comm, base = world(), Path(sys.argv[1])

@@ -2,12 +2,12 @@ import numpy as np
 import pytest
 
 from polydg_mpi.errors import InputError
-from polydg_mpi.io.cellml import load_cellml
+from polydg_mpi.io.cellml import import_myokit, load_cellml
 from polydg_mpi.physics.cells import cell_model
 from polydg_mpi.physics.cells.single_cell import find_spikes, simulate
-from tests.support import shared
+from tests.support import polydg, shared
 
-myokit = pytest.importorskip("myokit")
+myokit = import_myokit()
 
 # In volts and seconds, with a stimulus of its own and a 0/0 at −40 mV.
 SMALL = """
@@ -103,3 +103,11 @@ def test_unknown_parameter_and_dependence_on_time(tmp_path):
         load_cellml(exported(tmp_path, SMALL), h=1)
     with pytest.raises(InputError, match="beyond the stimulus"):
         load_cellml(exported(tmp_path, SMALL.replace("* c * c", "* c * c * engine.time / 1 [s]")))
+
+
+def test_a_home_that_cannot_be_written_is_no_obstacle(tmp_path):
+    (tmp_path / "file").touch()
+    places = {name: str(tmp_path / name) for name in ("POLYDG_CACHE", "MPLCONFIGDIR")}
+    arguments = exported(tmp_path, SMALL), "--stoptime", "1"
+    polydg("cell", *arguments, cwd=tmp_path, env=places | {"HOME": str(tmp_path / "file/home")})
+    assert (tmp_path / "cell/trace.csv").exists()

@@ -155,7 +155,8 @@ from pathlib import Path
 import numpy as np
 from polydg_mpi.io import checkpoints
 from polydg_mpi.monitor import Monitor
-from polydg_mpi.parallel import Comm, world
+from polydg_mpi.launch import world
+from polydg_mpi.parallel import Comm
 from tests.io.result_samples import IDENTITY, check_loaded, save
 
 checkpoints.BLOCK_VALUES = 16

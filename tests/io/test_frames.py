@@ -6,7 +6,8 @@ import pytest
 import pyvista
 
 from polydg_mpi.errors import InputError
-from polydg_mpi.io.frames import Frame, Series, write_frame
+from polydg_mpi.io.frame_formats import Frame
+from polydg_mpi.io.frames import Series, write_frame
 from polydg_mpi.mesh.generators import box
 from polydg_mpi.parallel import SERIAL
 from tests.io.result_samples import sample
@@ -102,7 +103,7 @@ ON_RANKS = """
 import sys
 from pathlib import Path
 from polydg_mpi.io import frames
-from polydg_mpi.parallel import world
+from polydg_mpi.launch import world
 from tests.io.result_samples import sample
 
 comm, folder = world(), Path(sys.argv[1])
@@ -155,3 +156,12 @@ def test_mesh_views(from_three_ranks, dimension, name, active):
     check_cells(grid, dimension)
     assert np.array_equal(grid.cell_data["rank"], 1 + grid.cell_data["element"] % 2)
     assert grid.active_scalars_name == active
+
+
+@pytest.mark.parametrize("time", [None, 0.0])
+def test_large_files_hold_the_same_values_raw(tmp_path, monkeypatch, time):
+    monkeypatch.setattr("polydg_mpi.io.frames.GATHERED_CELLS", 0)
+    monkeypatch.setattr("polydg_mpi.io.frames._ENCODED_FRAME_CELLS", 0)
+    path = tmp_path / write_frame(SERIAL, tmp_path, "solution", sample(), time)
+    assert b'encoding="raw"' in path.read_bytes()
+    check(pyvista.read(path))

@@ -143,7 +143,8 @@ import numpy as np, pytest
 from polydg_mpi.errors import InputError
 from polydg_mpi.mesh.agglomerate import agglomerate
 from polydg_mpi.mesh.generators import box
-from polydg_mpi.parallel import Comm, world
+from polydg_mpi.launch import world
+from polydg_mpi.parallel import Comm
 
 everyone = world()
 layered = box((22, 22, 22))

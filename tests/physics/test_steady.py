@@ -162,6 +162,7 @@ def test_a_tolerance_out_of_reach_is_reported():
         dg.Diffusion(exact=1, boundary={4: dg.Robin("x < 0.01", "x < 0.01")}),
         dg.Diffusion(exact=1, diffusion=0, velocity="[0, 1 + 9 * (x < 0.3)]"),
         dg.Diffusion(exact="y", diffusion="1 + 999 * (x < 0.3)"),
+        dg.Diffusion(exact="y", diffusion="1 + 99 * mod(floor(3*x), 2) + ceil(4*x)"),
         dg.Diffusion(exact="x - y", diffusion="1 + 999 * (x/3 + y/3 < 1/3)"),
     ],
 )
@@ -169,3 +170,21 @@ def test_coefficients_may_jump_inside_cells_and_along_their_faces(problem, npoly
     solution = solve(problem, dg.box([4, 4]), degree=2, npoly=npoly)
     assert solution.errors["Linf"] < 1e-8
     assert "Neumann" not in str(solution.summary["notices"])
+
+
+def test_a_step_function_has_its_own_value_on_each_side_of_a_face():
+    problem = dg.Diffusion(exact="min(x, 0.5 + (x - 0.5) / 10)", diffusion="1 + 9 * floor(2*x)", source=0)
+    assert solve(problem, dg.box([4, 4])).errors["Linf"] < 1e-10
+
+
+@pytest.mark.parametrize(("formula", "integral"), [("floor(3*x)", 1), ("ceil(3*y)", 2), ("mod(x, 0.4)", 0.18)])
+def test_periodic_jumps_inside_cells_are_integrated(formula, integral):
+    space = dg.Discretisation(dg.box([7, 7]))
+    assert space.integral(space.project(formula)) == pytest.approx(integral, rel=1e-4)
+
+
+def test_the_dg_norm_follows_a_coefficient_that_jumps_along_a_face():
+    """u_h = 0 and u = 1, so DG² = ∮ σ = α/h ∮ a over the side y = 0."""
+    problem = dg.Diffusion(exact=1, source=0, diffusion="1 + 9 * (x < 0.3)", boundary={4: dg.Dirichlet(0)})
+    errors = solve(problem, dg.box([1, 1]), penalty=100).errors
+    assert errors["DG"] ** 2 == pytest.approx(100 / np.sqrt(2) * (1 + 9 * 0.3))

@@ -16,7 +16,7 @@ import numpy as np
 from polydg_mpi.io.checkpoints import Checkpoints
 from polydg_mpi.io.folder import write_summary
 from polydg_mpi.io.signals import stop_signals
-from polydg_mpi.parallel import world
+from polydg_mpi.launch import world
 
 comm, out = world(), pathlib.Path(sys.argv[sys.argv.index("--out") + 1])
 if "--restart" in sys.argv:

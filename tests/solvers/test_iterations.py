@@ -47,3 +47,18 @@ def test_petsc_options_win_and_do_not_outlive_their_run():
     with pytest.raises(dg.SolverError, match="did not converge"):
         solve(problem, mesh, solver="iterative", petsc_options="-ksp_max_it 2")
     assert solve(problem, mesh, solver="iterative").summary["solver"] == usual.summary["solver"]
+
+
+def test_a_users_absolute_tolerance_leaves_our_relative_one_in_force():
+    solution = solve(dg.Diffusion(exact="x*y"), dg.box([12, 12]), solver="iterative", petsc_options="-ksp_atol 1e-30")
+    assert solution.summary["solver"]["residual"] <= 1e-10
+
+
+def test_factors_are_trusted_only_after_their_own_exact_solves():
+    """Steps at rest say nothing about them, and these are incomplete."""
+    problem, time = dg.Heat(exact="(t > 0.1) * (t - 0.1)^2 * x"), dg.Time(0.01, 0.2)
+    options = "-pc_factor_mat_solver_type petsc -pc_factor_shift_type nonzero -pc_factor_zeropivot 1e3"
+    plain = solve(problem, dg.box([4, 4]), time=time, solver="direct", method="NIP")
+    shifted = solve(problem, dg.box([4, 4]), time=time, solver="direct", method="NIP", petsc_options=options)
+    assert shifted.summary["solver"]["iterations"] > 2 * plain.summary["solver"]["iterations"]
+    assert shifted.integral() == pytest.approx(plain.integral(), rel=1e-9)

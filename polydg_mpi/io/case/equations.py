@@ -7,10 +7,11 @@ from typing import Any
 
 from polydg_mpi.expressions.parse import parse
 from polydg_mpi.io.case.deck import Deck
-from polydg_mpi.io.case.lines import POTENTIALS, Line, is_file, shortened
+from polydg_mpi.io.case.lines import Line, is_file, shortened
 from polydg_mpi.io.case.values import Values, split_options
 from polydg_mpi.mesh.model import Tag
 from polydg_mpi.physics.problems import (
+    POTENTIALS,
     Bidomain,
     CellArray,
     Condition,

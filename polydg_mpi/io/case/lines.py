@@ -12,8 +12,7 @@ from typing import NoReturn
 from polydg_mpi.errors import InputError
 from polydg_mpi.io.case.keywords import KEYWORDS, LYMPH3D_ONLY, SYNONYMS
 from polydg_mpi.mesh.model import Tag
-
-POTENTIALS = ("phi_i", "phi_e")
+from polydg_mpi.physics.problems import POTENTIALS
 
 _QUOTED = "|".join(f"{left}[^{left}{right}]*{right}" for left, right in ('""', "''", "“”", "‘’", "„“"))
 _QUOTED_WORD = re.compile(f"(?:{_QUOTED})(?!\\S)")

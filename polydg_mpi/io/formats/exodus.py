@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from polydg_mpi.arrays import Floats, Ints, offsets, ranges
-from polydg_mpi.io.formats.listing import Listing, Shape, shape, whole_numbers
+from polydg_mpi.io.formats.listing import Listing, ring, shape, whole_numbers
 from polydg_mpi.io.formats.sets import add_sides, record_dimensions
 from polydg_mpi.io.text import decode
 from polydg_mpi.memory import available_bytes
@@ -136,7 +136,7 @@ def _add_block(file: _File, k: int, tag: int, name: str) -> Ints:
         sizes, nodes = file.runs(f"ebepecnt{k}", f"connect{k}")
         records = listing.reserve(len(sizes), tag)
         for rows, rings in by_size(sizes, nodes):
-            listing.place(Shape("polygon", rings.shape[1], tuple(range(rings.shape[1]))), rings, records[rows])
+            listing.place(ring(rings.shape[1]), rings, records[rows])
     else:
         nodes = np.atleast_2d(file.whole(f"connect{k}"))
         size, known = nodes.shape[1], _KINDS.get(kind[:3])

@@ -8,6 +8,7 @@ from polydg_mpi.arrays import Floats, Ints
 from polydg_mpi.io.formats.listing import UNTAGGED, Listing
 from polydg_mpi.mesh.cells import CellMesh
 from polydg_mpi.mesh.model import Tag
+from polydg_mpi.names import spellings
 
 Groups = dict[Tag, tuple[int, ...]]
 
@@ -77,11 +78,10 @@ def _is_whole(values: Floats) -> bool:
 
 
 def _named_array(listing: Listing, wanted: str) -> str:
-    matches = [name for name in listing.arrays if name.lower() == wanted.lower()]
-    if wanted not in matches and len(matches) != 1:
+    if len(matches := spellings(wanted, listing.arrays)) != 1:
         present = f"It has: {', '.join(listing.arrays)}" if listing.arrays else "It has none, so leave TAGFIELD out"
         raise listing.error(f"there is no cell array {wanted!r} to take the materials from. {present}")
-    return wanted if wanted in matches else matches[0]
+    return matches[0]
 
 
 def _likely_array(listing: Listing, cells: Ints) -> str | None:

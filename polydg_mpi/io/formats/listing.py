@@ -28,6 +28,11 @@ def shape(name: str, size: int = 0, corners: tuple[int, ...] = ()) -> Shape:
     return Shape(kind, size or count[name], corners or tuple(range(count[name])))
 
 
+def ring(size: int) -> Shape:
+    """A polygon of this many corners, or a line of two."""
+    return Shape("line" if size == 2 else "polygon", size, tuple(range(size)))
+
+
 def dimension_of(block: AnyBlock) -> int:
     return DIMENSIONS.get(block.kind, 3)
 

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from polydg_mpi.arrays import Floats, Ints
-from polydg_mpi.io.formats.listing import UNTAGGED, Listing, Shape, shape, whole_numbers
+from polydg_mpi.io.formats.listing import UNTAGGED, Listing, ring, shape, whole_numbers
 from polydg_mpi.mesh.kinds import by_size, next_corners
 
 
@@ -22,8 +22,7 @@ def read(path: Path, data: bytes) -> Listing:
         raise listing.error("region needs a table coord, 3 or more nodes for each polygon, and an id for each. Mend it")
     records = listing.reserve(len(sizes), tags)
     for rows, rings in by_size(sizes, nodes):
-        size = rings.shape[1]
-        listing.place(Shape("polygon", size, tuple(range(size))), rings, records[rows])
+        listing.place(ring(rings.shape[1]), rings, records[rows])
     if "connectivity_bc" in region and "bc_tag" in region:
         edges, tags = _whole(listing, region, "connectivity_bc"), _whole(listing, region, "bc_tag").ravel()
         if len(tags) and edges.shape != (len(tags), 2):

@@ -1,12 +1,12 @@
 """Named sets of records, and tags for the sides of cells, as Abaqus, Exodus and MFEM give them."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
 
-from polydg_mpi.arrays import Ints
-from polydg_mpi.io.formats.listing import Listing, Shape, dimension_of
-from polydg_mpi.mesh.kinds import FACES, Block, join_blocks
+from polydg_mpi.arrays import Ints, Ragged, offsets
+from polydg_mpi.io.formats.listing import Listing, dimension_of, ring
+from polydg_mpi.mesh.kinds import FACES, Block, Polyhedra, by_size, join_blocks
 
 
 def record_dimensions(listing: Listing) -> Ints:
@@ -37,24 +37,45 @@ def add_sides(
 ) -> None:
     """Add a tagged record for one side, counted from 0, of each of the (member,) records.
 
-    A polygon's side k starts at its corner k. A solid's is `FACES[kind][orders[kind][k]]`, by default the k-th.
+    A polygon's side k starts at its corner k. A solid's is `FACES[kind][orders[kind][k]]`, by default the k-th;
+    a general polyhedron's is the k-th that it lists.
     """
     done = np.zeros(len(records), bool)
     for block in join_blocks(listing.blocks):
-        if not isinstance(block, Block) or dimension_of(block) < 2:
+        if dimension_of(block) < 2:
             continue
-        size, row_of = block.nodes.shape[1], np.full(listing.count, -1, np.int32)
+        row_of = np.full(listing.count, -1, np.int32)
         row_of[block.cells] = np.arange(len(block.cells))
-        faces = FACES.get(block.kind) or tuple((k, (k + 1) % size) for k in range(size))
-        for side, face in enumerate(orders.get(block.kind, range(len(faces)))):
-            chosen = (row_of[records] >= 0) & (sides == side)
-            if chosen.any():
-                corners, members = faces[face], records[chosen]
-                layout = Shape("line" if len(corners) == 2 else "polygon", len(corners), tuple(range(len(corners))))
-                listing.add(layout, block.nodes[row_of[members]][:, corners], tag, listing.numbers[members])
-                done |= chosen
+        own = np.flatnonzero(row_of[records] >= 0)
+        rows = row_of[records[own]]
+        if isinstance(block, Polyhedra):
+            found = _listed_sides(block, rows, sides[own])
+        else:
+            found = _numbered_sides(block, rows, sides[own], orders)
+        for members, nodes in found:
+            listing.add(ring(nodes.shape[1]), nodes, tag, listing.numbers[records[own[members]]])
+            done[own[members]] = True
     if not done.all():
         first = done.argmin()
         raise listing.error(
             f"{name} names a side that cell {listing.numbers[records[first]]} does not have. Export the mesh again"
         )
+
+
+def _numbered_sides(
+    block: Block, rows: Ints, sides: Ints, orders: Mapping[str, Sequence[int]]
+) -> Iterator[tuple[Ints, Ints]]:
+    """For each side: the (member,) places in `rows` that name it, and their (member, corner) nodes."""
+    size = block.nodes.shape[1]
+    faces = FACES.get(block.kind) or tuple((k, (k + 1) % size) for k in range(size))
+    for side, face in enumerate(orders.get(block.kind, range(len(faces)))):
+        if len(members := np.flatnonzero(sides == side)):
+            yield members, block.nodes[rows[members]][:, faces[face]]
+
+
+def _listed_sides(solids: Polyhedra, rows: Ints, sides: Ints) -> Iterator[tuple[Ints, Ints]]:
+    """As `_numbered_sides`, for each size of face."""
+    members = np.flatnonzero((sides >= 0) & (sides < solids.face_counts[rows]))
+    faces = Ragged(solids.face_sizes, solids.nodes).take(offsets(solids.face_counts)[rows[members]] + sides[members])
+    for chosen, nodes in by_size(*faces):
+        yield members[chosen], nodes

@@ -25,6 +25,8 @@ _ANY_ORDER = {
     for k, name in enumerate(("line", "triangle", "quad", "tetra", "hexahedron", "prism", "pyramid"))
 }
 _PRISM_SIDES = {15: 5, 16: 6}
+# The bits that mark a cell as duplicate, refined or hidden; before VTK 6.3, any level above 0 marked a duplicate.
+_GHOST_BITS = {"vtkGhostType": 1 | 8 | 32, "vtkGhostLevels": -1}
 
 
 def add_cells(listing: Listing, types: Ints, sizes: Ints, nodes: Ints, first_node: int = 0) -> Ints:
@@ -55,9 +57,9 @@ def add_cells(listing: Listing, types: Ints, sizes: Ints, nodes: Ints, first_nod
 
 
 def drop_ghosts(listing: Listing) -> None:
-    """Leave out the copies of other pieces' cells."""
-    if "vtkGhostType" in listing.arrays:
-        ghosts = listing.arrays.pop("vtkGhostType").astype(np.int64).reshape(listing.count, -1)[:, 0] & 1
+    """Leave out the cells that VTK does not show: the copies of other pieces' cells, and blanked ones."""
+    for name in _GHOST_BITS.keys() & listing.arrays.keys():
+        ghosts = listing.arrays.pop(name).astype(np.int64).reshape(listing.count, -1)[:, 0] & _GHOST_BITS[name]
         listing.blocks = [block.select(ghosts[block.cells] == 0) for block in listing.blocks]
 
 

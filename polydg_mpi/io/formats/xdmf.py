@@ -115,7 +115,7 @@ def _n_cells(listing: Listing) -> int:
 
 @kernel
 def _mixed_cells(stream: Ints, node_counts: Ints) -> Ints:
-    """(cell, 3) types, starts and sizes in a mixed list, given (type,) counts as in `_MIXED`, or -1. None if broken."""
+    """(cell, 3) types, starts and sizes in a mixed list, or no rows. (type,) counts are as in `_MIXED`, or -1."""
     cells = np.empty((len(stream) // 2, 3), np.int64)
     at = count = 0
     while at < len(stream):
@@ -218,10 +218,8 @@ class _Document:
         if _setting(item, "ItemType", default="uniform") != "uniform":
             raise self.error(f"a DataItem of the type {item.get('ItemType')!r} is not supported. Save plain arrays")
         sizes, text = self._counts(item, "Dimensions"), (item.text or "").strip()
-        form, number = (
-            _setting(item, "Format", default="xml"),
-            _setting(item, "NumberType", "DataType", default="float"),
-        )
+        form = _setting(item, "Format", default="xml")
+        number = _setting(item, "NumberType", "DataType", default="float")
         if form == "hdf":
             values = self._hdf(text)
         elif form == "binary":

@@ -4,13 +4,12 @@ import csv
 import json
 from dataclasses import dataclass
 from pathlib import Path
-from xml.etree import ElementTree
 
 import numpy as np
 
 from polydg_mpi.arrays import Floats
 from polydg_mpi.errors import InputError
-from polydg_mpi.io.frame_formats import Frame
+from polydg_mpi.io.frame_formats import Frame, pvd_frames
 from polydg_mpi.io.text import read_bytes, read_text
 
 _USUAL_FILES = {
@@ -62,14 +61,9 @@ def stored_frames(path: Path) -> list[Stored]:
     """The frames of a solution file, in order of time."""
     if path.suffix != ".pvd":
         return [Stored(path)]
-    try:
-        entries = ElementTree.fromstring(read_bytes(path)).iter("DataSet")
-        times = {path.parent / entry.attrib["file"]: float(entry.attrib["timestep"]) for entry in entries}
-    except (ElementTree.ParseError, KeyError, ValueError):
-        times = {}
-    if not times:
+    if not (times := pvd_frames(read_bytes(path))):
         raise InputError(f"{path}: this is no time series with frames. {_REMEDY}")
-    return [Stored(file, times[file]) for file in sorted(times, key=times.__getitem__)]
+    return [Stored(path.parent / name, times[name]) for name in sorted(times, key=times.__getitem__)]
 
 
 def read_frame(path: Path) -> Frame:

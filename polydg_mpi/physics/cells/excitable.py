@@ -102,17 +102,9 @@ def linearise(
     return slope, offset
 
 
-def finish_linearised(
-    model: CellModel,
-    u_old: Floats,
-    u_new: Floats,
-    states: Floats,
-    dt: float,
-    quasi: bool,
-    forcing: Floats | None = None,
-) -> None:
+def finish_linearised(model: CellModel, u: Floats, states: Floats, dt: float, forcing: Floats | None = None) -> None:
     """Advance states (state, point) by the step that `linearise` assumed: wⁿ⁺¹ = (wⁿ + Δt ε u)/(1 + Δt ε γ)."""
-    form, u = _checked(model, u_new if quasi else u_old, states)
+    form, u = _checked(model, u, states)
     _recover(form, u, states, checked_forcing(forcing, states), float(dt))
 
 

@@ -4,11 +4,12 @@ import math
 from collections.abc import Collection, Mapping
 
 from polydg_mpi.errors import InputError
+from polydg_mpi.names import spellings
 
 
 def known_name(name: str, known: Collection[str], kind: str, model: str) -> str:
     """The known name that `name` spells, in any letter case unless that leaves a choice."""
-    matches = [name] if name in known else [other for other in known if other.lower() == name.lower()]
+    matches = spellings(name, known)
     if len(matches) > 1:
         raise InputError(f"cell model {model}: '{name}' could be {' or '.join(matches)}. Write it in that letter case")
     if not matches:

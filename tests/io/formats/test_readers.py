@@ -232,6 +232,23 @@ def test_exodus_side_numbers(tmp_path, corners, kind, sides):
     assert_sides(read(tmp_path / "a.e")[0], sides)
 
 
+def test_the_sides_of_an_exodus_polyhedron_are_its_faces_in_order(tmp_path):
+    polyhedron = {"facconn2": [3, 6, 5, 4, 2, 1], "ebepecnt2": [6], "fbconn1": FACES.ravel() + 1, "fbepecnt1": [4] * 6}
+    samples.write_exodus(
+        tmp_path / "a.e", "NETCDF4", POINTS, [(3, "", "HEX", BRICKS[:1])], [(7, "", [2], [4])], **polyhedron
+    )
+    assert corners_of(read(tmp_path / "a.e")[0], 7)[..., 0].tolist() == [[1.25] * 3] * 2
+
+
+@pytest.mark.parametrize(
+    ("name", "value", "cells"),
+    [("vtkGhostType", 1, 1), ("vtkGhostType", 32, 1), ("vtkGhostType", 16, 2), ("vtkGhostLevels", 2, 1)],
+)
+def test_cells_that_vtk_does_not_show_are_left_out(load, name, value, cells):
+    ghosts = f'<DataArray type="UInt8" Name="{name}">0 {value} 0</DataArray></CellData>'
+    assert load(TEXTS["grid.vtu"].replace("</CellData>", ghosts))[0].materials.tolist() == [3, 4][:cells]
+
+
 @pytest.mark.parametrize(("corners", "kind", "sides"), ABAQUS_SIDES)
 def test_abaqus_side_numbers(load, corners, kind, sides):
     text = "*NODE\n" + "".join(f"{k}, {x}, {y}, {z}\n" for k, (x, y, z) in enumerate(CUBE[corners], 1))

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from polydg_mpi.io.frames import Frame
+from polydg_mpi.io.frame_formats import Frame
 from polydg_mpi.mesh.generators import box
 
 

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 from polydg_mpi.errors import InputError
-from polydg_mpi.io.frame_formats import pvtu_head, pvtu_text, standard
-from polydg_mpi.io.frames import Frame, write_frame
+from polydg_mpi.io.frame_formats import Frame, pvtu_head, pvtu_text, standard
+from polydg_mpi.io.frames import write_frame
 from polydg_mpi.io.plots.reading import read_frame, read_table, result_files, stored_frames
 from polydg_mpi.parallel import SERIAL
 from tests.io.plots.samples import sample_frame

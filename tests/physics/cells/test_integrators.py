@@ -136,7 +136,7 @@ def test_linearised_fitzhugh_nagumo(quasi):
     old, new, w, source = np.random.default_rng(1).random((4, 5))
     states = np.array([w])
     slope, offset = linearise(model, old, states, dt, quasi, source[None])
-    finish_linearised(model, old, new, states, dt, quasi, source[None])
+    finish_linearised(model, new if quasi else old, states, dt, source[None])
     assert (states[0] - w) / dt == pytest.approx(eps * ((new if quasi else old) - gamma * states[0]) + source)
     assert slope * new + offset == pytest.approx(k * (old - a) * (old - 1) * new + states[0])
 

@@ -1,0 +1,89 @@
+"""A load as a sum of terms, each a function of time times one of space where that can be, and their part in a step."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+
+from polydg_mpi.arrays import Floats
+from polydg_mpi.errors import InputError
+from polydg_mpi.expressions.calculus import separate, time_switches
+from polydg_mpi.expressions.evaluate import evaluate, evaluate_all
+from polydg_mpi.expressions.field import Field, formula_array
+from polydg_mpi.expressions.tree import ONE, ZERO, Expression
+from polydg_mpi.operators.equation import Wall
+
+_GAUSS = 0.5 - 0.5 / np.sqrt(3), 0.5 + 0.5 / np.sqrt(3)
+_MIDPOINTS = (np.arange(1000) + 0.5) / 1000
+
+
+class Step(NamedTuple):
+    """The step that ends at `time`, with Σ_j differences[j] uⁿ⁺¹⁻ʲ/length for u_t and the weight θ on its end."""
+
+    time: float
+    length: float
+    differences: Sequence[float]
+    theta: float
+
+
+@dataclass(eq=False)
+class Term:
+    """A part of the load: factor(t) times moments, which are integrated again only if `moving`."""
+
+    factor: Expression
+    datum: Field
+    wall: Wall | None
+    inflow: bool
+    moving: bool
+    kept: dict[float, Floats] = field(default_factory=dict)
+    unresolved: Floats | None = None
+
+    def __post_init__(self) -> None:
+        self.switches = time_switches(self.datum.expressions if self.moving else [self.factor])
+
+    def factors(self, times: Floats | float) -> Floats:
+        values = evaluate(self.factor, {"t": times})
+        if not np.isfinite(values).all():
+            origin, time = next(iter(self.datum.origins.values())), np.ravel(times)[np.argmin(np.isfinite(values))]
+            raise InputError(f"{origin} is not finite at t = {time:.6g}. Look for a division by zero or an overflow")
+        return values
+
+    def shares(self, step: Step) -> list[tuple[float, float]]:
+        """(time, weight) pairs whose moments make this term's part in the step.
+
+        A term that switches is differenced like u, from its integral. A pulse then delivers its exact charge,
+        wherever its ends fall between the time levels.
+        """
+        if self.switches:
+            weights, ends = np.cumsum(step.differences)[:-1], step.time - step.length * np.arange(len(step.differences))
+            times = ends[:-1, None] - step.length * _MIDPOINTS
+            if not self.moving:
+                return [(step.time, float(weights @ self.factors(times).mean(axis=1)))]
+            states = np.array(evaluate_all(self.switches, {"t": np.append(times, ends)}))
+            if (states != states[:, :1]).any():
+                # Two Gauss points on each stretch of a step in which no switch changes.
+                changes = np.append(True, (np.diff(states[:, : times.size]) != 0).any(axis=0))
+                firsts = np.flatnonzero(changes | (np.arange(times.size) % len(_MIDPOINTS) == 0))
+                starts, sizes = firsts / len(_MIDPOINTS), np.diff(firsts, append=times.size) / len(_MIDPOINTS)
+                return [
+                    (step.time - step.length * (start + size * node), weights[int(start)] * size / 2)
+                    for start, size in zip(starts, sizes)
+                    for node in _GAUSS
+                ]
+        levels = (step.time - step.length, 1 - step.theta), (step.time, step.theta)
+        return [(time, weight * float(self.factors(time))) for time, weight in levels if weight]
+
+
+def load_terms(datum: Field, wall: Wall | None = None, moves: bool = False, inflow: bool = False) -> list[Term]:
+    """Into products of a function of time and one of space, if it can be, and if the form does not move."""
+    if datum.is_zero:
+        return []
+    parts = {tag: found for tag, formula in datum.formulas.items() if (found := separate(formula.item())) is not None}
+    if moves or len(parts) < len(datum.formulas):
+        return [Term(ONE, datum, wall, inflow, True)]
+    terms = []
+    for factor in dict.fromkeys(factor for products in parts.values() for factor in products):
+        formulas = {tag: formula_array(products.get(factor, ZERO)) for tag, products in parts.items()}
+        terms.append(Term(factor, Field(formulas, datum.origins), wall, inflow, False))
+    return terms
