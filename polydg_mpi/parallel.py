@@ -2,16 +2,47 @@
 
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
+from contextvars import ContextVar
 from itertools import pairwise
 from typing import Any, TypeVar
 
 import numpy as np
 
 from polydg_mpi.arrays import Floats, Ints, run_starts
-from polydg_mpi.errors import PolyDGError, on_all_ranks
+from polydg_mpi.errors import InputError, PolyDGError, on_all_ranks
 
 T = TypeVar("T")
 _OBJECT_TAG, _HALO_TAG = 0, 1
+
+
+_own_points: ContextVar[bool | None] = ContextVar("own_points", default=None)
+
+
+@contextmanager
+def calling_data(in_step: bool) -> Iterator[None]:
+    """Around a call of a user's function. Unless the ranks make it `in_step`, each has its own points and its own
+    number of calls, so nothing in it may communicate."""
+    token = _own_points.set(not in_step)
+    try:
+        yield
+    finally:
+        _own_points.reset(token)
+
+
+def inside_data() -> bool:
+    return _own_points.get() is not None
+
+
+def out_of_step() -> bool:
+    return bool(_own_points.get())
+
+
+def _require_in_step() -> None:
+    if out_of_step():
+        raise InputError(
+            "a function that was given as data makes a call that needs all ranks, such as integral or solve, but each "
+            "rank calls it on its own. Compute that beforehand; and evaluate a solution in every call, or in none"
+        )
 
 
 class Comm:
@@ -41,6 +72,7 @@ class Comm:
     def _reduce(self, value: Any, operation: str) -> Any:
         if self.size == 1:
             return value
+        _require_in_step()
         array = np.array(value, order="C")
         array = array.astype(np.int64) if array.dtype == bool else array
         self.mpi.Allreduce(self.MPI.IN_PLACE, array, getattr(self.MPI, operation))
@@ -63,6 +95,7 @@ class Comm:
         """Send each value to the rank that is its key. Returns what arrives, by ascending sender."""
         if self.size == 1:
             return dict(outgoing)
+        _require_in_step()
         sending = np.zeros(self.size, np.int32)
         sending[list(outgoing)] = 1
         senders = np.empty_like(sending)
@@ -151,6 +184,8 @@ class Halo:
         return len(self._ghosts)
 
     def _swap(self, outgoing: dict[int, Floats], incoming: dict[int, Floats]) -> None:
+        if self.comm.size > 1:
+            _require_in_step()
         requests = [self.comm.mpi.Irecv(buffer, rank, tag=_HALO_TAG) for rank, buffer in incoming.items()]
         requests += [self.comm.mpi.Isend(buffer, rank, tag=_HALO_TAG) for rank, buffer in outgoing.items()]
         if requests:

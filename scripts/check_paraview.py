@@ -13,9 +13,15 @@ ROOT = Path(__file__).resolve().parents[1]
 POLYDG = sys.argv[1] if sys.argv[1:] else ROOT / ".venv/bin/polydg"
 RUNS = {
     "vtu": ("brain/brain.input", "MPIFILE views", "OUTPUT gradient"),
+    "vtu of few cells": ("cube/cube.input",),
     "pvtu": ("cube/cube.input", "REFINE 4", "DEGREE 2"),
     "pvd": ("heart/bidomain.input", "STOPTIME 2", "ADAPT 4", "OUTPUT apd"),
     "pvd of pvtu": ("heat/heat.input", "REFINE 4", "DEGREE 3", "STOPTIME 2e-4"),
+}
+MESHES = {
+    "tetrahedra": "--cells 4 4 4 --npoly 9",
+    "hexahedra": "--cells 4 4 4 --keep-cells",
+    "polyhedra": "--voronoi 30",
 }
 
 
@@ -51,12 +57,26 @@ def check(folder, kind):
         print(f"{view.name}:", *reader.CellData.keys())
 
 
+def check_mesh(path, volume):
+    reader, _ = opened(path)
+    sizes = simple.CellSize(Input=reader, ComputeSum=1)
+    sizes.UpdatePipeline()
+    assert abs(sizes.FieldData["Volume"].GetRange()[0] / volume - 1) < 1e-6
+    print(f"{path.name}:", *reader.CellData.keys())
+
+
 if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as top:
         for kind, (case, *lines) in RUNS.items():
             command = ["mpiexec", "-n", "2", POLYDG, "run", ROOT / "inputs" / case, "--out", Path(top, kind)]
             subprocess.run(command + [f"--set={line}" for line in lines], check=True, stdout=subprocess.DEVNULL)
+        meshes = {Path(top, name + suffix): words for name, words in MESHES.items() for suffix in (".vtu", ".vtk")}
+        for path, words in meshes.items():
+            command = [POLYDG, "mesh", "box", path, "--max", "1", "2", "3", *words.split()]
+            subprocess.run(command, check=True, stdout=subprocess.DEVNULL)
         from paraview import simple  # only now: it starts MPI, after which no ranks can be launched
 
         for kind in RUNS:
             check(Path(top, kind), kind)
+        for path in meshes:
+            check_mesh(path, 6.0)

@@ -4,18 +4,20 @@ import time as clock
 from collections.abc import Mapping, Sequence
 from contextlib import nullcontext
 from dataclasses import asdict, replace
+from itertools import pairwise
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from polydg_mpi.api.estimate import Estimate, estimate, require_room
 from polydg_mpi.api.files import Files, write_mesh_folder
 from polydg_mpi.api.preparation import Job, Warner, arrays_used, bind, mesh_loader, require_consistent, share_mesh
-from polydg_mpi.api.restarts import stored_elements
+from polydg_mpi.api.restarts import restarts_for, stored_elements
 from polydg_mpi.api.solution import Solution
 from polydg_mpi.api.summary import describe, measure_errors
 from polydg_mpi.api.timed import TimedRun
 from polydg_mpi.api.view import View
 from polydg_mpi.arrays import Ints
+from polydg_mpi.errors import InputError
 from polydg_mpi.io.folder import result_folder
 from polydg_mpi.launch import engine_name, world
 from polydg_mpi.mesh.model import Mesh, Tag
@@ -48,7 +50,7 @@ def solve(
     time: Time | None = None,
     adapt: Adapt | None = None,
     output: Output | str | Path | None = None,
-    petsc_options: Sequence[str] = (),
+    petsc_options: str | Sequence[str] | Mapping[str, Any] = (),
     monitor: Monitor | None = None,
 ) -> Solution:
     """Solve a problem. Under MPI every rank must call; the mesh of rank 0 is used.
@@ -65,7 +67,7 @@ def solve(
         time: the steps of any problem but Diffusion.
         adapt: p-adaptivity.
         output: what to record, or just a result folder. Without a folder nothing is written.
-        petsc_options: words as on PETSc's command line.
+        petsc_options: as on PETSc's command line, in one text or as words; or name → value, with None for a flag.
         monitor: is told of phases, progress and notices. By default notices become Python warnings.
     """
     settings = Settings(
@@ -78,10 +80,21 @@ def solve(
         tolerance=tolerance,
         time=time,
         adapt=adapt,
-        petsc_options=petsc_options.split() if isinstance(petsc_options, str) else tuple(petsc_options),
+        petsc_options=_option_words(petsc_options),
     )
     output = output if isinstance(output, Output) else Output(output)
     return _execute(Job(problem, mesh_loader(mesh), settings, output, asdict(settings)), monitor or Warner())
+
+
+def _option_words(options: str | Sequence[str] | Mapping[str, Any]) -> tuple[str, ...]:
+    if isinstance(options, Mapping):
+        pairs = ((f"-{name.lstrip('-')}", value) for name, value in options.items())
+        return tuple(str(word) for pair in pairs for word in pair if word is not None)
+    words = tuple(map(str, options.split() if isinstance(options, str) else options))
+    for before, word in pairwise(("", *words)):
+        if " " in word if word.startswith("-") else not before.startswith("-"):
+            raise InputError(f"petsc_options: '{word}' is no option's name or value. Write, say, '-ksp_type gmres'")
+    return words
 
 
 def run(
@@ -145,18 +158,19 @@ def _execute(job: Job, monitor: Monitor) -> Solution:
     started, comm, output = clock.perf_counter(), world(), job.output
     monitor.seconds.clear()
     with nullcontext() if output.folder is None else result_folder(comm, output.folder, monitor) as folder:
-        if folder is not None:
-            monitor.log_to(folder / "run.log")
         engine().set_options(job.settings.petsc_options)
         part, model, requests, found, elements = _prepare(job, monitor, thorough=False)
         _announce(part, model, found, monitor)
         require_room(found, job.settings)
+        restarts = restarts_for(job, part, model, elements)
+        saved = restarts.load(part, monitor) if restarts and output.restart else None
         files = Files(comm, folder)
+        files.begin(monitor)
         if output.mesh_folder is not None:
             with monitor.phase("write"):
                 write_mesh_folder(part, Path(output.mesh_folder))
         if job.settings.time:
-            timed = TimedRun(job, part, model, requests, files, monitor, elements)
+            timed = TimedRun(job, part, model, requests, files, monitor, restarts, saved)
             simulation, view, summary, probes = timed.run.simulation, timed.view, timed.summary, timed.run.probes
         else:
             with monitor.phase("assemble"):

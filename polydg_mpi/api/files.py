@@ -28,6 +28,12 @@ class Files:
         self.comm, self.folder = comm, folder
         self.names: dict[str, str] = {}
 
+    def begin(self, monitor: Monitor) -> None:
+        """The input has been accepted: the log is now this run's, and an earlier run's summary no longer holds."""
+        if (folder := self.folder) is not None:
+            self.comm.on_root(lambda: remove(folder / "summary.json"))
+            monitor.log_to(folder / "run.log")
+
     def clear(self, keep_series: bool) -> None:
         """Remove what an earlier run left, so that it is not taken for this one's."""
         names = ["errors.csv", "probes.csv", "adaptivity.csv", "solution.vtu", "solution.pvtu", "solution_pieces"]

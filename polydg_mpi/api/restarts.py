@@ -20,7 +20,7 @@ from polydg_mpi.physics.simulation import material_degrees
 from polydg_mpi.physics.transient import Saved, Transient
 
 
-def checkpoint_folder(output: Output) -> Path | None:
+def _checkpoint_folder(output: Output) -> Path | None:
     if output.checkpoint_folder is not None:
         return Path(output.checkpoint_folder)
     return None if output.folder is None else Path(output.folder, "checkpoints")
@@ -28,7 +28,7 @@ def checkpoint_folder(output: Output) -> Path | None:
 
 def stored_elements(job: Job) -> Ints | None:
     """The (cell,) agglomeration of the run that is continued: another METIS would not make the same one."""
-    folder = checkpoint_folder(job.output)
+    folder = _checkpoint_folder(job.output)
     for manifest in sorted(folder.glob("step-*/manifest.json"), reverse=True) if folder and job.output.restart else ():
         try:
             npoly, text = json.loads(manifest.read_bytes())["header"]["agglomeration"]
@@ -59,7 +59,8 @@ class Restarts:
         }
         for tag, (cell, _, _) in model.membranes.items():
             identity[f"cell model in material {tag}"] = f"{cell.name} with states {' '.join(cell.state_names)}"
-        self._checkpoints = Checkpoints(part.comm, folder, identity)
+        remedies = {"time step": "Choose a STOPTIME that a whole number of its steps reaches"}
+        self._checkpoints = Checkpoints(part.comm, folder, identity, remedies if time.actual_step != time.step else {})
         data = model.binder.fingerprints(time.actual_step)
         for tag, (cell, _, _) in model.membranes.items():
             data |= {f"cell parameter {name} in material {tag}": [value] for name, value in cell.parameters.items()}
@@ -90,6 +91,12 @@ class Restarts:
             if step > self.time.steps:
                 raise InputError(f"{self.folder}: the checkpoint, at t = {time:g}, is after STOPTIME. Raise that")
         return header, records
+
+
+def restarts_for(job: Job, part: Part, model: Model, elements: Ints | None) -> Restarts | None:
+    """None for a run that is steady, or has no folder."""
+    folder = _checkpoint_folder(job.output)
+    return Restarts(folder, job, part, model, elements) if folder and job.settings.time else None
 
 
 def _listed(degrees: dict[int, int]) -> str:

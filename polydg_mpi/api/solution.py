@@ -6,24 +6,14 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from polydg_mpi.api.points import PointValues
 from polydg_mpi.api.view import View
 from polydg_mpi.arrays import Floats
-from polydg_mpi.errors import InputError
 from polydg_mpi.mesh.model import Tag
 from polydg_mpi.operators.norms import boundary_flux
 from polydg_mpi.physics.simulation import Simulation
 from polydg_mpi.physics.tags import known_field
-from polydg_mpi.space.locate import Located
 from polydg_mpi.space.patches import over_cells
-from polydg_mpi.space.space import Space
-
-
-def evaluate_at(space: Space, u: Floats, points: ArrayLike, gradient: bool = False) -> Floats:
-    array, d = np.asarray(points, float), space.dimension
-    if array.shape[-1:] != (d,):
-        raise InputError(f"points have the shape {array.shape}. Give {d} coordinates for each, along the last axis")
-    values = Located(space, array.reshape(-1, d)).values(u, gradient)
-    return values.reshape(array.shape[:-1] + values.shape[1:])[()]
 
 
 class Solution:
@@ -36,6 +26,7 @@ class Solution:
 
     def __init__(self, simulation: Simulation, view: View, summary: dict[str, Any], traces: dict[str, Floats]) -> None:
         self._simulation, self._view, self.summary, self.traces = simulation, view, summary, traces
+        self._values = PointValues(view.space)
 
     @property
     def errors(self) -> dict[str, float]:
@@ -44,11 +35,11 @@ class Solution:
 
     def __call__(self, points: ArrayLike, field: str = "u") -> Floats:
         """The values (...,) at (..., axis) points; NaN outside the mesh."""
-        return evaluate_at(self._view.space, self._function(field), points)
+        return self._values(self._function(field), points)
 
     def gradient(self, points: ArrayLike, field: str = "u") -> Floats:
         """The gradients (..., axis) at (..., axis) points; NaN outside the mesh."""
-        return evaluate_at(self._view.space, self._function(field), points, True)
+        return self._values(self._function(field), points, True)
 
     def integral(self, tag: Tag = "all", field: str = "u") -> float:
         """The integral over the cells with this material tag."""

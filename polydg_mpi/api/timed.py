@@ -9,10 +9,9 @@ import numpy as np
 
 from polydg_mpi.api.files import Files
 from polydg_mpi.api.preparation import Job
-from polydg_mpi.api.restarts import Restarts, checkpoint_folder
+from polydg_mpi.api.restarts import Restarts
 from polydg_mpi.api.summary import describe, measure_errors
 from polydg_mpi.api.view import View
-from polydg_mpi.arrays import Ints
 from polydg_mpi.io.frames import Series
 from polydg_mpi.io.signals import stop_signals
 from polydg_mpi.mesh.part import Part
@@ -20,7 +19,7 @@ from polydg_mpi.monitor import Monitor
 from polydg_mpi.physics.evolution import BidomainEvolution
 from polydg_mpi.physics.model import Model
 from polydg_mpi.physics.outputs import Requests
-from polydg_mpi.physics.transient import Transient
+from polydg_mpi.physics.transient import Saved, Transient
 
 _FRAMES = 50
 _MOST_ROWS_REWRITTEN = 20_000  # longer traces are written at the end alone
@@ -38,16 +37,14 @@ class TimedRun:
         requests: Requests,
         files: Files,
         monitor: Monitor,
-        elements: Ints | None,
+        restarts: Restarts | None,
+        saved: Saved | None,
     ) -> None:
         assert job.settings.time is not None
         self.time, self.output = job.settings.time, job.output
         self.files, self.monitor, self.comm = files, monitor, part.comm
-        folder = checkpoint_folder(job.output)
-        self._restarts = folder and Restarts(folder, job, part, model, elements)
-        self._repartitions, self._waited = 0, 0.0
+        self._restarts, self._repartitions, self._waited = restarts, 0, 0.0
         with stop_signals() if self._restarts else nullcontext(str) as asked_to_stop:
-            saved = self._restarts.load(part, monitor) if self._restarts and job.output.restart else None
             with monitor.phase("assemble"):
                 started = clock.perf_counter()
                 self.run = Transient(part, model, job.settings, requests, monitor, saved)

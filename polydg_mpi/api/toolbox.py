@@ -7,8 +7,8 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import ArrayLike
 
+from polydg_mpi.api.points import PointValues
 from polydg_mpi.api.preparation import Warner, mesh_loader, share_mesh
-from polydg_mpi.api.solution import evaluate_at
 from polydg_mpi.api.view import View
 from polydg_mpi.arrays import Floats
 from polydg_mpi.errors import InputError
@@ -54,6 +54,7 @@ class Discretisation:
         self._binder, self._method = Binder(part.facts, self._monitor, 0.0), Method(settings.method, penalty)
         degrees = material_degrees(settings, self._binder.materials)
         self._space = space = Space(part, element_degrees(part, degrees), max(degrees.values()))
+        self._values = PointValues(space)
         self._strategy = make_strategy(settings, space, default_tolerance(None, space.max_degree, False), self._monitor)
 
     def operator(
@@ -92,7 +93,7 @@ class Discretisation:
 
     def evaluate(self, u: Floats, points: ArrayLike) -> Floats:
         """The values (...,) at (..., axis) points; NaN outside the mesh."""
-        return evaluate_at(self._space, u, points)
+        return self._values(u, points)
 
     def write(self, path: str | Path, /, **functions: Floats) -> Path:
         """Save functions for ParaView, under the names that they are given by."""

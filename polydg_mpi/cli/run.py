@@ -47,7 +47,9 @@ def _report(summary: Mapping[str, Any], folder: Path) -> Iterator[tuple[str, str
     yield "u", _listed(summary["solution"], ".6g")
     if errors := summary.get("errors"):
         yield "error norms", _listed(errors, ".4e")
+    activates = summary["problem"] != "heat" or summary["settings"]["ACTIVATION"]
     for name, probe in summary.get("probes", {}).items():
+        probe = probe if activates else {"value": probe["value"]}
         yield "probe", f"{name}: {_listed(probe, '.6g')}"
     memory = f"{max(summary['peak_memory_mb']):,.0f} MB" + " on the largest rank" * (summary["ranks"] > 1)
     yield "cost", f"{duration(summary['seconds']['total'])}, {memory}"

@@ -1,7 +1,7 @@
 """Derivatives, the splitting of time from space, and the surfaces on which a formula jumps."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from functools import lru_cache
 
 from polydg_mpi.expressions.tree import (
@@ -149,9 +149,9 @@ def separate(expression: Expression) -> Terms | None:
     return found[expression]
 
 
-def time_switches(expressions: list[Expression]) -> list[Expression]:
-    """Piecewise constant functions of time alone, at whose changes the expressions jump."""
-    timed = [node for node in postorder(expressions) if node.variables == {"t"}]
+def time_switches(expressions: list[Expression], others: Collection[str] = ()) -> list[Expression]:
+    """Piecewise constant functions of time, and of the `others` at most, at whose changes the expressions jump."""
+    timed = [node for node in postorder(expressions) if {"t"} <= node.variables <= {"t", *others}]
     periods = [apply("floor", node.arguments[0] / node.arguments[1]) for node in timed if node.operation == "mod"]
     return [node for node in timed if node.operation in _STEPS] + periods
 

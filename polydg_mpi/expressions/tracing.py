@@ -17,6 +17,7 @@ from polydg_mpi.errors import InputError
 from polydg_mpi.expressions.evaluate import evaluate_all
 from polydg_mpi.expressions.parse import FUNCTIONS, VARIABLES, binary, function
 from polydg_mpi.expressions.tree import AXES, Expression, apply, call, negation, number, variable
+from polydg_mpi.parallel import calling_data
 
 _BINARY = {"add": "+", "subtract": "-", "multiply": "*", "divide": "/", "power": "**", "remainder": "%"}
 _TESTS = {"less": "<", "less_equal": "<=", "greater": ">", "greater_equal": ">=", "equal": "==", "not_equal": "!="}
@@ -103,7 +104,7 @@ def _argument_names(user_function: Callable[..., Any], dimension: int) -> list[s
     raise InputError(f"a function of ({', '.join(names)}) cannot be called. Name its parameters x, y, z, t or tag")
 
 
-def _values(user_function: Callable[..., Any], names: list[str], *arguments: Any) -> Floats:
+def _values(user_function: Callable[..., Any], names: list[str], *arguments: Any, in_step: bool = False) -> Floats:
     """Call with flat arrays of one length, and a plain number for t: (component..., shape of the arguments...)."""
     shape = np.broadcast_shapes(*map(np.shape, arguments))
     flat = [
@@ -119,7 +120,8 @@ def _values(user_function: Callable[..., Any], names: list[str], *arguments: Any
         value = value if value.shape[-1:] == (size,) else value[..., None]
         return np.broadcast_to(value, (*value.shape[:-1], size))
 
-    result = np.array(_nested(user_function(*flat), spread))
+    with calling_data(in_step):
+        result = np.array(_nested(user_function(*flat), spread))
     return result.reshape(result.shape[:-1] + shape)
 
 
@@ -127,7 +129,7 @@ def from_callable(user_function: Callable[..., Any], samples: dict[str, Any], di
     """An expression, or nested tuples of them. `samples` holds values of each variable that lie in the domain."""
     names = _argument_names(user_function, dimension)
     with np.errstate(all="ignore"):
-        expected = _values(user_function, names, *(samples[name] for name in names))
+        expected = _values(user_function, names, *(samples[name] for name in names), in_step=True)
     sample_shape = np.broadcast_shapes(*(np.shape(samples[name]) for name in names))
     traced = np.empty(expected.shape[: expected.ndim - len(sample_shape)], object)
     try:

@@ -43,10 +43,14 @@ class Checkpoints:
 
     One object serves a run: it calls `protect` or `load` first, then `save`.
     `identity` is what must not change between a run and its continuation, as name → text; messages use the names.
+    `remedies` has, by those names, any better advice than to restore the value.
     """
 
-    def __init__(self, comm: Comm, folder: Path, identity: Mapping[str, str]) -> None:
+    def __init__(
+        self, comm: Comm, folder: Path, identity: Mapping[str, str], remedies: Mapping[str, str] | None = None
+    ) -> None:
         self.comm, self.folder, self.identity = comm, Path(folder), dict(identity)
+        self._remedies = remedies or {}
         self._own: set[Path] = set()  # the checkpoints that this run wrote or continues, and so may drop
 
     def protect(self, monitor: Monitor) -> None:
@@ -166,7 +170,8 @@ class Checkpoints:
                 if found.get(key) != wanted.get(key):
                     raise InputError(
                         f"{entry}: this checkpoint is of another case: its {key} is {found.get(key, 'not set')}, but "
-                        f"this run's is {wanted.get(key, 'not set')}. Restore that, or run without --restart"
+                        f"this run's is {wanted.get(key, 'not set')}. {self._remedies.get(key, 'Restore that')}, "
+                        "or run without --restart"
                     )
             ids, arrays = _join(
                 [_read_block(entry, b, names) for b in manifest["blocks"][comm.rank :: comm.size]], names

@@ -25,7 +25,7 @@ PARTIAL = ".partial-*"
 
 @contextmanager
 def result_folder(comm: Comm, path: str | Path, monitor: Monitor | None = None) -> Iterator[Path]:
-    """Create the folder, keep other runs out of it, and remove the summary of an earlier run. Entering is collective.
+    """Create the folder and keep other runs out of it. Entering is collective.
 
     The lock is the operating system's, so it ends with the process however that ends.
     """
@@ -41,7 +41,7 @@ def result_folder(comm: Comm, path: str | Path, monitor: Monitor | None = None) 
                     lock = held.enter_context((folder / ".lock").open("ab"))
                 if not _take_lock(lock.fileno(), folder) and monitor is not None:
                     monitor.notice(f"{folder}: this file system has no locks, so see that no other run writes there")
-                remove(folder / "summary.json", *folder.glob(PARTIAL))
+                remove(*folder.glob(PARTIAL))
         yield folder
 
 

@@ -24,6 +24,11 @@ class Wall:
     value: Field
     robin: Field
 
+    @property
+    def prescribes_value(self) -> bool:
+        """Whether u is drawn towards `value`, which is otherwise a plain flux."""
+        return self.dirichlet or not self.robin.is_zero
+
     def facets(self, part: Part) -> Ints:
         return facets_of_classes(part, self.classes)
 

@@ -1,6 +1,7 @@
 """An equation's matrix and load at any time. What does not change in time is integrated once."""
 
 from collections.abc import Callable
+from itertools import product
 
 import numpy as np
 
@@ -37,6 +38,8 @@ class Operator:
             if not (wall.dirichlet or equation.velocity.is_zero or equation.inflow is None):
                 self._terms += load_terms(equation.inflow, wall, self.varies_in_time, inflow=True)
         self._last_step = 0.0
+        facts = space.part.facts
+        self._places = np.hstack([facts.samples, np.transpose([*product(*facts.bounds.T)])])
 
     def form(self, time: float) -> Form:
         for form in self._forms:
@@ -52,13 +55,14 @@ class Operator:
         if isinstance(when, Step):
             self._last_step = when.length
             if self.varies_in_time and when.theta < 1:
-                self.form(when.time - when.length)
+                self.form(when.start)
         self.form(when.time if isinstance(when, Step) else when)
         if not terms:
             return out
         with self.space.part.comm.together():
             for term in terms:
-                for time, weight in term.shares(when) if isinstance(when, Step) else [(when, term.factors(when))]:
+                shares = term.shares(when, self._places) if isinstance(when, Step) else [(when, term.factors(when))]
+                for time, weight in shares:
                     if weight:
                         out += weight * self._moments(term, time)
         out *= self.space.in_use

@@ -11,7 +11,7 @@ from polydg_mpi.errors import InputError
 from polydg_mpi.expressions.calculus import separate, time_switches
 from polydg_mpi.expressions.evaluate import evaluate, evaluate_all
 from polydg_mpi.expressions.field import Field, formula_array
-from polydg_mpi.expressions.tree import ONE, ZERO, Expression
+from polydg_mpi.expressions.tree import AXES, ONE, ZERO, Expression
 from polydg_mpi.operators.equation import Wall
 
 _GAUSS = 0.5 - 0.5 / np.sqrt(3), 0.5 + 0.5 / np.sqrt(3)
@@ -19,8 +19,12 @@ _MIDPOINTS = (np.arange(1000) + 0.5) / 1000
 
 
 class Step(NamedTuple):
-    """The step that ends at `time`, with Σ_j differences[j] uⁿ⁺¹⁻ʲ/length for u_t and the weight θ on its end."""
+    """The step from `start` to `time`, with Σ_j differences[j] uⁿ⁺¹⁻ʲ/length for u_t and the weight θ on its end.
 
+    `start` is the last step's `time` to the last bit, so that both see a switch there from the same side.
+    """
+
+    start: float
     time: float
     length: float
     differences: Sequence[float]
@@ -40,7 +44,10 @@ class Term:
     unresolved: Floats | None = None
 
     def __post_init__(self) -> None:
-        self.switches = time_switches(self.datum.expressions if self.moving else [self.factor])
+        # The solution follows a prescribed value at once, so only supplies are integrated over a step.
+        is_value = self.inflow or (self.wall is not None and self.wall.prescribes_value)
+        formulas = self.datum.expressions if self.moving else [self.factor]
+        self.switches = [] if is_value else time_switches(formulas, AXES)
 
     def factors(self, times: Floats | float) -> Floats:
         values = evaluate(self.factor, {"t": times})
@@ -49,18 +56,19 @@ class Term:
             raise InputError(f"{origin} is not finite at t = {time:.6g}. Look for a division by zero or an overflow")
         return values
 
-    def shares(self, step: Step) -> list[tuple[float, float]]:
+    def shares(self, step: Step, places: Floats) -> list[tuple[float, float]]:
         """(time, weight) pairs whose moments make this term's part in the step.
 
         A term that switches is differenced like u, from its integral. A pulse then delivers its exact charge,
-        wherever its ends fall between the time levels.
+        wherever its ends fall between the time levels. Switches that travel are watched at the (axis, point) `places`.
         """
         if self.switches:
-            weights, ends = np.cumsum(step.differences)[:-1], step.time - step.length * np.arange(len(step.differences))
+            weights = np.cumsum(step.differences)[:-1]
+            ends = np.append(step.time, step.start - step.length * np.arange(len(weights)))
             times = ends[:-1, None] - step.length * _MIDPOINTS
             if not self.moving:
                 return [(step.time, float(weights @ self.factors(times).mean(axis=1)))]
-            states = np.array(evaluate_all(self.switches, {"t": np.append(times, ends)}))
+            states = self._states(np.append(times, ends), places)
             if (states != states[:, :1]).any():
                 # Two Gauss points on each stretch of a step in which no switch changes.
                 changes = np.append(True, (np.diff(states[:, : times.size]) != 0).any(axis=0))
@@ -71,8 +79,13 @@ class Term:
                     for start, size in zip(starts, sizes)
                     for node in _GAUSS
                 ]
-        levels = (step.time - step.length, 1 - step.theta), (step.time, step.theta)
+        levels = (step.start, 1 - step.theta), (step.time, step.theta)
         return [(time, weight * float(self.factors(time))) for time, weight in levels if weight]
+
+    def _states(self, times: Floats, places: Floats) -> Floats:
+        """(switch and place, time)."""
+        variables = {"t": times} | dict(zip(AXES, places[:, :, None]))
+        return np.nan_to_num(np.vstack(evaluate_all(self.switches, variables)))
 
 
 def load_terms(datum: Field, wall: Wall | None = None, moves: bool = False, inflow: bool = False) -> list[Term]:

@@ -4,6 +4,7 @@ import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from numbers import Integral, Real
+from os import PathLike
 from pathlib import Path
 from typing import Any
 
@@ -30,6 +31,11 @@ def _choose(owner: object, name: str, choices: Sequence[str]) -> None:
 def _check_positive(name: str, value: Any, kind: type = Real) -> None:
     if value is not None and not (isinstance(value, kind) and 0 < value < math.inf):  # type: ignore[operator]
         raise InputError(f"{name} is {value!r}. Use a positive {'whole ' * (kind is Integral)}number")
+
+
+def _check_kind(name: str, value: Any, kind: Any, example: str) -> None:
+    if value is not None and not isinstance(value, kind):
+        raise InputError(f"{name} is {value!r}. Give {example}")
 
 
 def check_degree(degree: Any, origin: str = "degree") -> int:
@@ -118,6 +124,8 @@ class Settings:
     petsc_options: Sequence[str] = ()
 
     def __post_init__(self) -> None:
+        _check_kind("time", self.time, Time, "Time(step, stop)")
+        _check_kind("adapt", self.adapt, Adapt, "Adapt(max_degree)")
         _choose(self, "method", METHODS)
         _choose(self, "basis", BASES)
         _choose(self, "solver", SOLVERS)
@@ -157,5 +165,7 @@ class Output:
     mesh_folder: str | Path | None = None
 
     def __post_init__(self) -> None:
+        _check_kind("the output folder", self.folder, str | PathLike, "a path")
+        _check_kind("probes", self.probes, Mapping, "a dictionary from names to points")
         _check_positive("the number of steps between frames", self.every, Integral)
         _check_positive("the checkpoint interval", self.checkpoint_interval)

@@ -64,6 +64,9 @@ class Steady:
             "this is a pure Neumann problem" if total == 1 else f"{count} of {total} pieces are pure Neumann problems"
         )
         self.monitor.notice(f"With no Dirichlet, Robin or reaction term, {where}: the mean of u is set to {mean}")
+        terms = np.abs(self.matrix.diagonal[:, 0, 0] * self.space.integrals(self.u))
+        if abs(self._net) <= 1e-14 * self.simulation.comm.sum(terms.sum()):  # data that cancel, but for round-off
+            self.facts["incompatibility"] = 0.0
         if self.facts["incompatibility"] > NOTICEABLE:
             self.monitor.notice(
                 f"The data are incompatible: source and boundary flux sum to {self._net:.4g} "

@@ -61,6 +61,10 @@ class Stepper:
     def time(self) -> float:
         return self._start + self.count * self.length
 
+    @property
+    def _next_time(self) -> float:
+        return self._start + (self.count + 1) * self.length
+
     def start(self) -> None:
         simulation, space = self.simulation, self.simulation.space
         x = np.zeros((self.evolution.fields, *space.in_use.shape))
@@ -76,7 +80,7 @@ class Stepper:
         if membranes and self.scheme == "strang":
             x = self._strang(membranes)
         elif membranes and self.scheme in LINEARLY_IMPLICIT:
-            end, quasi = self.time + self.length, self.scheme == "quasi-implicit"
+            end, quasi = self._next_time, self.scheme == "quasi-implicit"
             x = self._diffuse(self.formula, levels, self._guess(), *membranes.linearise(levels[0][0], end, quasi))
             membranes.finish_linearised((x if quasi else levels[0])[0], end)
         elif self.count < self.order - 1:
@@ -112,14 +116,21 @@ class Stepper:
         return self._inertia[:, 0] * formula.alphas[0] / formula.theta
 
     def _starting_step(self) -> Floats:
-        """Crank–Nicolson and the midpoint rule. Their local error of third order keeps every scheme's order."""
+        """One step, with the midpoint rule for the cells. Its local error of third order keeps every scheme's order."""
         x, membranes = self.levels[0], self.membranes
         if membranes is None:
-            return self._diffuse(_TRAPEZOID, [x], self._guess(), None)
+            return self._one_step(self._guess(), None)
         self.currents.insert(0, membranes.first_half(x[0], self.time, self.length))
-        predicted = self._diffuse(_TRAPEZOID, [x], self._guess(), self.currents[0])
+        predicted = self._one_step(self._guess(), self.currents[0])
         current = membranes.second_half((x[0] + predicted[0]) / 2, self.time + self.length / 2, self.length)
-        return self._diffuse(_TRAPEZOID, [x], predicted, current)
+        return self._one_step(predicted, current)
+
+    def _one_step(self, guess: Floats, current: Floats | None) -> Floats:
+        """Crank–Nicolson; or, for a scheme that damps, 3 x(θ = ⅓) − 2 x(θ = ¼), which is L-stable and of order 2."""
+        if self.formula.theta < 1:
+            return self._diffuse(_TRAPEZOID, self.levels[:1], guess, current)
+        third, quarter = (self._diffuse(_EULER._replace(theta=1 / n), self.levels[:1], guess, current) for n in (3, 4))
+        return 3 * third - 2 * quarter
 
     def _strang(self, membranes: Membranes) -> Floats:
         def react(x: Floats, start: float, settled: float) -> Floats:
@@ -132,14 +143,14 @@ class Stepper:
         before = react(self.levels[0], self.time, self.time)
         after = self._diffuse(self.formula, [before], before + self._last_diffusion, None)
         self._last_diffusion = after - before
-        return react(after, self.time + self.length / 2, self.time + self.length)
+        return react(after, self.time + self.length / 2, self._next_time)
 
     def _diffuse(
         self, formula: Formula, levels: list[Floats], guess: Floats, current: Floats | None, extra: Floats | None = None
     ) -> Floats:
         """The next level, where N = current + extra · u. The solver finds only its difference from the guess."""
-        evolution, (alphas, theta, _), now, end = self.evolution, formula, self.time, self.time + self.length
-        b = evolution.load(Step(end, self.length, alphas, theta))
+        evolution, (alphas, theta, _), now, end = self.evolution, formula, self.time, self._next_time
+        b = evolution.load(Step(now, end, self.length, alphas, theta))
         if current is not None:
             b[0] -= current
         if theta == 0:

@@ -21,11 +21,19 @@ class Assembled(NamedTuple):
 
 
 class Outcome(NamedTuple):
-    """`residual` is relative to the start, or NaN if unknown. `failure` is empty if the solver converged."""
+    """`residual` is relative to the start, or NaN if unknown. `failure` is empty if the solver converged.
+
+    `share` is the first residual over the one that the absolute tolerance is relative to, if that is the larger.
+    """
 
     iterations: int
     residual: float
     failure: str = ""
+    share: float = 1.0
+
+
+def share_of(start: float, relative: float, absolute: float) -> float:
+    return start * relative / absolute if absolute > start * relative else 1.0
 
 
 class Krylov(Protocol):

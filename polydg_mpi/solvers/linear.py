@@ -136,7 +136,7 @@ class LinearSolver:
             return self.solve(b, scale)
         strategy.solves += 1
         strategy.iterations += outcome.iterations
-        strategy.residual = outcome.residual
+        strategy.residual = outcome.residual * outcome.share
         return self._convert(x.reshape(self.shape), 0, True)
 
     def _verified(self, b: Floats, x: Floats, outcome: Outcome) -> Outcome:

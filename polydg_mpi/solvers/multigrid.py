@@ -12,12 +12,13 @@ import numpy as np
 
 from polydg_mpi.arrays import Floats, Ints, offsets
 from polydg_mpi.solvers import kernels
-from polydg_mpi.solvers.blocks import BlockMatrix
+from polydg_mpi.solvers.blocks import BlockMatrix, Stored
 from polydg_mpi.solvers.coarse import Correction, LinearModes, coarse_correction
 
 _MASS_DOMINATES = 60.0  # below this ratio of a constant's penalty to its mass, the sweeps alone are faster
 _STIFF_SHARE = 0.25  # a few small elements above that ratio need no coarse level
 _ADVECTION_DOMINATES = 2.0  # above this Péclet number, the coarse level, which has no upwinding, does harm
+_ROUNDED_MODES, _ROUNDED_BYTES = 20, 50e6  # smaller blocks, and matrices near the cache's size, gain nothing
 
 
 class NotPositive(Exception):
@@ -29,29 +30,37 @@ class Multigrid:
 
     def __init__(self, matrix: BlockMatrix, shift: Floats, modes: Callable[[], LinearModes]) -> None:
         self.matrix, self.shift, comm = matrix, shift, matrix.halo.comm
-        self.inverses = np.empty_like(matrix.diagonal)
+        self._inverses: Floats | None = None
         self.order = _downstream_order(matrix) if matrix.peclet else np.arange(len(shift))
         self.reverse = self.order[::-1].copy()
-        self.refresh(self.order)
         stiff = (matrix.diagonal[:, 0, 0] > _MASS_DOMINATES * shift) | (shift == 0)
         counts = comm.sum(np.array([np.count_nonzero(stiff), len(stiff)]))
         self.mass_dominates = counts[0] == 0
         self.coarse: Correction | None = None
         self.sweeps = 1
-        if counts[0] > _STIFF_SHARE * counts[1] and matrix.peclet < _ADVECTION_DOMINATES:
+        two_levels = counts[0] > _STIFF_SHARE * counts[1] and matrix.peclet < _ADVECTION_DOMINATES
+        self.refresh(self.order, may_round=two_levels)
+        if two_levels:
             self.coarse = coarse_correction(matrix, shift, modes())
             dimension = matrix.conforming.shape[1] - 1
             self.sweeps = 2 if matrix.diagonal.shape[1] < comb(3 + dimension, dimension) else 3  # from degree 3
         self._above, self._new_above, self._b = np.zeros((3, *matrix.diagonal.shape[:2]))
 
-    def refresh(self, elements: Ints) -> None:
+    def refresh(self, elements: Ints, may_round: bool = False) -> None:
         """The blocks or sizes of these elements have changed. The coarse level is still near enough. Collective."""
-        matrix = self.matrix
-        if failures := matrix.halo.comm.sum(
-            kernels.invert(matrix.diagonal, matrix.sizes, self.shift, elements, self.inverses)
-        ):
+        matrix, inverses = self.matrix, self._inverses
+        if inverses is None:
+            inverses, elements = np.empty_like(matrix.diagonal), self.order
+        failures = kernels.invert(matrix.diagonal, matrix.sizes, self.shift, elements, inverses)
+        if failures := matrix.halo.comm.sum(failures):
             raise NotPositive(int(failures))
-        self._stored = matrix.stored._replace(diagonal=matrix.like_diagonal(self.inverses))
+        self._inverses, self._stored = inverses, matrix.stored._replace(diagonal=matrix.like_diagonal(inverses))
+        if may_round and _gains_by_rounding(matrix, self.shift, inverses):
+            pattern, rounded = self._stored.pattern, self._stored.diagonal.astype(np.float32)
+            del inverses, self._stored  # before the next copy is made
+            self._inverses = None
+            lower = matrix.stored.lower.astype(np.float32)
+            self._stored = Stored(pattern, rounded, lower, lower)
 
     def __call__(self, b: Floats, x: Floats) -> None:
         x.fill(0)
@@ -96,6 +105,18 @@ class Multigrid:
     def _sweep(self, order: Ints, b: Floats, x: Floats, above: Floats, new_above: Floats) -> None:
         pattern, inverses, lower, upper = self._stored
         kernels.sweep(pattern, order, inverses, lower, upper, b, x, above, new_above)
+
+
+def _gains_by_rounding(matrix: BlockMatrix, shift: Floats, inverses: Floats) -> bool:
+    """Whether the sweeps wait for memory, and may read a copy of the blocks in single precision."""
+    modes = matrix.diagonal.shape[1]
+    if not (matrix.symmetric and modes >= _ROUNDED_MODES and matrix.lower.nbytes > _ROUNDED_BYTES):
+        return False
+    if matrix.sizes.min() < modes:
+        return False
+    largest = np.einsum("eii->ei", matrix.diagonal).max(axis=1) + shift
+    conditions = -np.einsum("eii->ei", inverses).min(axis=1) * largest
+    return bool(conditions.max() < 1e4 and 1e-20 < largest.min() <= largest.max() < 1e20)
 
 
 def _downstream_order(matrix: BlockMatrix) -> Ints:

@@ -13,7 +13,7 @@ from petsc4py import PETSc
 from polydg_mpi.arrays import Floats
 from polydg_mpi.errors import InputError, SolverError, on_all_ranks
 from polydg_mpi.parallel import Comm
-from polydg_mpi.solvers.engine import GMRES_RESTART, MAX_ITERATIONS, Assembled, Map, Outcome
+from polydg_mpi.solvers.engine import GMRES_RESTART, MAX_ITERATIONS, Assembled, Map, Outcome, share_of
 
 _MAX_INDEX = int(np.iinfo(PETSc.IntType).max)
 _DIRECT_COARSE_ROWS = 3000
@@ -196,11 +196,12 @@ class _Krylov:
             ksp.setTolerances(rtol=relative, atol=None if self._users_absolute else max(absolute, 1e-300))
         ksp.setConvergenceHistory(1, reset=True)
         self._solve(b, x)
-        reason, start = ksp.getConvergedReason(), ksp.getConvergenceHistory()
-        residual = ksp.getResidualNorm() / start[0] if len(start) and start[0] else 0.0
+        reason, start = ksp.getConvergedReason(), float(ksp.getConvergenceHistory()[:1].sum())
+        residual = ksp.getResidualNorm() / start if start else 0.0
         if ksp.getType() == PETSc.KSP.Type.PREONLY or ksp.getNormType() == PETSc.KSP.NormType.NONE:
             residual = np.nan
-        return Outcome(ksp.getIterationNumber(), residual, _REASONS.get(reason, str(reason)) if reason < 0 else "")
+        failure = _REASONS.get(reason, str(reason)) if reason < 0 else ""
+        return Outcome(ksp.getIterationNumber(), residual, failure, share_of(start, relative, absolute))
 
 
 krylov = _Krylov

@@ -8,7 +8,7 @@ from scipy.sparse import linalg
 
 from polydg_mpi.arrays import Floats
 from polydg_mpi.parallel import Comm
-from polydg_mpi.solvers.engine import GMRES_RESTART, MAX_ITERATIONS, Assembled, Map, Outcome
+from polydg_mpi.solvers.engine import GMRES_RESTART, MAX_ITERATIONS, Assembled, Map, Outcome, share_of
 
 _ignored: list[str] = []
 
@@ -77,7 +77,8 @@ class _Krylov:
             residual = float(np.linalg.norm(b - matrix @ x) / (np.linalg.norm(b) or 1))
         except _NotFinite:
             return Outcome(len(steps), np.nan, "not a number")
-        return Outcome(len(steps), residual, "too many iterations" if status else "")
+        share = share_of(float(np.linalg.norm(b)), relative, absolute)
+        return Outcome(len(steps), residual, "too many iterations" if status else "", share)
 
 
 def krylov(comm: Comm, size: int, apply: Map, preconditioner: Map | Assembled, definite: bool, plain: bool) -> _Krylov:

@@ -1,7 +1,8 @@
 """Small dense products in vector instructions, for the kernels.
 
 LLVM vectorises loops of 4 to 50 entries poorly. These intrinsics switch on the length of a row, which is always the
-size of a basis, and treat the row as one vector. Arrays are C-contiguous float64, and indices are not checked.
+size of a basis, and treat the row as one vector. Arrays are C-contiguous float64, though the `entries` of blocks
+may be float32. Indices are not checked.
 Numba notices changes to kernels.py alone: touch it after changing this file.
 """
 
@@ -54,9 +55,13 @@ class _Code:
         """Load a row of a `Block`, and ask for the entries that will be wanted in its place a little later."""
         builder, (start, stride, ahead) = self.builder, cgutils.unpack_tuple(self.builder, block)
         place = builder.gep(entries.data, [builder.add(start, builder.mul(index, stride))])
-        for line in range(0, size, 8):
+        single = entries.data.type.pointee != _DOUBLE
+        for line in range(0, size, 16 if single else 8):
             emit_prefetch(builder, builder.gep(place, [builder.add(ahead, _INDEX(line))]), 1)
-        return self.load(place, size)
+        if not single:
+            return self.load(place, size)
+        vector = builder.load(builder.bitcast(place, ir.VectorType(ir.FloatType(), size).as_pointer()), align=4)
+        return builder.fpext(vector, ir.VectorType(_DOUBLE, size))
 
     def add_multiple(self, total: Any, factor: Any, vector: Any) -> Any:
         builder, lanes = self.builder, ir.VectorType(ir.IntType(32), vector.type.count)

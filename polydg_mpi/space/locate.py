@@ -1,9 +1,12 @@
 """Finding the elements that hold given points, and evaluating functions there."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from polydg_mpi.arrays import Bools, Floats, Ints, offsets
 from polydg_mpi.jit import kernel
+from polydg_mpi.mesh.facts import MeshFacts
 from polydg_mpi.mesh.part import Part
 from polydg_mpi.space import kernels
 from polydg_mpi.space.space import Space
@@ -25,10 +28,7 @@ class Located:
         self.found: Bools = lowest < part.facts.n_simplices
         self._mine = np.flatnonzero(self.found & (ids == lowest))
         self._elements = part.element_of[simplices[self._mine]].astype(np.int64)
-        here = np.ascontiguousarray(points[self._mine].T)
-        self._psi = kernels.point_values(
-            space.polynomials.recurrence, space.frames, self._elements, np.arange(len(self._mine) + 1), here
-        )
+        self._psi = _polynomials_at(space, space.frames, self._elements, points[self._mine])
 
     def values(self, u: Floats, gradient: bool = False) -> Floats:
         """(point,) values or (point, axis) gradients; NaN outside the mesh."""
@@ -40,17 +40,59 @@ class Located:
         return self.space.part.comm.sum(out)
 
 
+class WholeCopy:
+    """All ranks' parts of a function, or of its gradient, on this one. Making it is collective; calling it is not."""
+
+    def __init__(self, space: Space, u: Floats, gradient: bool) -> None:
+        self._space, part = space, space.part
+        owned, count = np.arange(part.n_elements), part.n_simplices
+        series = space.series(u, owned)
+        series = space.differentiate(series, owned) if gradient else series
+        own = part.points, part.simplices[:count], part.simplex_ids[:count], part.element_of[:count]
+        piece = *own, space.frames[owned], series
+        pieces = part.comm.exchange(dict.fromkeys(range(part.comm.size), piece)).values()
+        nodes, simplices, ids, elements, frames, all_series = zip(*pieces)
+        self._mesh = np.concatenate(nodes), _renumbered(simplices, nodes), np.concatenate(ids)
+        self._elements = _renumbered(elements, frames).astype(np.int64)
+        self._frames, self._series = np.concatenate(frames), np.concatenate(all_series)
+
+    def __call__(self, points: Floats) -> Floats:
+        """As `Located.values`, at any (point, axis) points."""
+        simplices = _holders(self._space.part.facts, *self._mesh, points)
+        elements = self._elements[simplices]
+        psi = _polynomials_at(self._space, self._frames, elements, points)
+        out = np.einsum("p...i,pi->p...", self._series[elements], psi)
+        out[simplices < 0] = np.nan
+        return out
+
+
+def _renumbered(indices: Sequence[Ints], tables: Sequence[Floats]) -> Ints:
+    """Indices into each of the tables, as indices into their concatenation."""
+    firsts = offsets(np.array([len(table) for table in tables]))
+    return np.concatenate([own + first for own, first in zip(indices, firsts)]).astype(np.int32)
+
+
+def _polynomials_at(space: Space, frames: Floats, elements: Ints, points: Floats) -> Floats:
+    """(point, mode) ψ at (point, axis) points, each in its (point,) element."""
+    starts, coordinates = np.arange(len(points) + 1), np.ascontiguousarray(points.T)
+    return kernels.point_values(space.polynomials.recurrence, frames, elements, starts, coordinates)
+
+
 def holders(part: Part, points: Floats) -> Ints:
-    """(point,) the owned simplex of lowest global number that holds each, or −1. The points are sorted into a grid."""
-    lower, extent = part.facts.bounds[0], np.ptp(part.facts.bounds, axis=0)
+    """(point,) the owned simplex of lowest global number that holds each, or −1."""
+    return _holders(part.facts, part.points, part.simplices[: part.n_simplices], part.simplex_ids, points)
+
+
+def _holders(facts: MeshFacts, nodes: Floats, simplices: Ints, ids: Ints, points: Floats) -> Ints:
+    """The points are sorted into a grid, which each simplex then looks at."""
+    lower, extent, d = facts.bounds[0], np.ptp(facts.bounds, axis=0), facts.dimension
     shape = np.ones(3, np.int64)
-    shape[: part.dimension] = int(min(len(points), 8 * part.facts.n_simplices) ** (1 / part.dimension)) + 1
-    in_grid = [np.pad((p - lower) / extent, ((0, 0), (0, 3 - part.dimension))) * shape for p in (points, part.points)]
-    boxes = np.ravel_multi_index(
-        tuple(np.clip(np.nan_to_num(in_grid[0]), 0, shape - 1).astype(np.int64).T), shape.tolist()
-    )
+    shape[:d] = int(min(len(points), 8 * facts.n_simplices) ** (1 / d)) + 1
+    in_grid = [np.pad((p - lower) / extent, ((0, 0), (0, 3 - d))) * shape for p in (points, nodes)]
+    places = np.clip(np.nan_to_num(in_grid[0]), 0, shape - 1).astype(np.int64)
+    boxes = np.ravel_multi_index(tuple(places.T), shape.tolist())
     starts, order = offsets(np.bincount(boxes, minlength=int(shape.prod()))), np.argsort(boxes, kind="stable")
-    return _search(*in_grid, part.simplices[: part.n_simplices], part.simplex_ids, shape, starts, order)
+    return _search(*in_grid, simplices, ids, shape, starts, order)
 
 
 @kernel

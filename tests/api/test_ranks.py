@@ -108,3 +108,36 @@ def test_a_fault_on_one_rank_gives_one_message(tmp_path, lines, options, status,
     assert result.stderr.count(message) == 1
     assert "Traceback" not in result.stderr
     assert not (tmp_path / "results/summary.json").exists()
+
+
+CHAINED = """
+import numpy as np
+import pytest
+import polydg_mpi as dg
+from polydg_mpi.launch import world
+from tests.cases import jittered, solve
+
+first = solve(dg.Diffusion(exact="x*y + x*x"), jittered([6, 6]), degree=2, npoly=7)
+own = np.random.default_rng(world().rank).random((2 * world().rank, 2))
+assert first(own) == pytest.approx(own[:, 0] * own.sum(axis=1))
+
+def data(x, y):
+    points = np.stack([x, y], axis=-1)
+    return first(points) + first.gradient(points)[:, 1]
+
+second = solve(dg.Diffusion(diffusion=0, reaction=1, source=data, exact="x*y + x*x + x"), dg.voronoi(11), degree=2)
+assert second.errors["L2"] < 1e-10
+
+space = dg.Discretisation(dg.box([5, 5]))
+u = space.project("x")
+for factor in (2, 4):
+    u *= 2
+    assert space.norm(space.project(lambda x, y: space.evaluate(u, np.stack([y, x], -1))), f"{factor} * y") < 1e-12
+
+with pytest.raises(dg.InputError, match="needs all ranks"):
+    space.project(lambda x: np.interp(x, [0, 1], [0, first.integral()]))
+"""
+
+
+def test_ranks_may_ask_for_their_own_points_and_a_solution_may_be_data():
+    python("-c", CHAINED, ranks=3, cwd=ROOT, timeout=120)

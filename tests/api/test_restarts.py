@@ -6,9 +6,11 @@ import pytest
 import pyvista
 
 import polydg_mpi as dg
+from polydg_mpi.cli.main import main
 from polydg_mpi.mesh import agglomerate
 from polydg_mpi.space import rules
 from tests.cases import write_case
+from tests.io.result_samples import contents
 from tests.support import assert_whole, finish, polydg, start_until_written, summary
 
 WAVE = ["PROBLEM monodomain", "CELL all barreto-cressman", "DIFF all 0.05", "INITIAL -67 + 40 * exp(-9*x*x)"]
@@ -138,3 +140,19 @@ def test_a_run_that_is_ended_on_2_ranks_continues_on_3(tmp_path, number, only_on
     polydg("run", "--restart", ranks=3, cwd=tmp_path)
     assert 0 < summary(tmp_path / "results")["time"]["restarted_from"] < 3
     assert_same_results(tmp_path / "whole", tmp_path / "results", 1e-6)
+
+
+@pytest.mark.parametrize(
+    ("line", "restart", "message"),
+    [
+        ("DIRI 99 1", False, "no boundary tag"),
+        ("DEGREE 2", True, "degree"),
+        ("STOPTIME 0.33", True, "Choose a STOPTIME"),
+    ],
+)
+def test_a_refused_run_changes_no_result(tmp_path, capsys, line, restart, message):
+    write_case(tmp_path, dg.box([2, 2]), "PROBLEM heat", "TIMESTEP 0.1", "STOPTIME 0.2", "RESTART 0.1")
+    assert main(["run", str(tmp_path)]) == 0
+    before = contents(tmp_path)
+    assert main(["run", str(tmp_path), "--set", line, *["--restart"] * restart]) == 2
+    assert message in capsys.readouterr().err and contents(tmp_path) == before

@@ -126,3 +126,18 @@ def test_the_operators_solve_a_nonlinear_equation(tmp_path):
     assert functions.norm(u, minus="x + y*y") < 1e-6
     assert functions.evaluate(u, [0.5, 0.5]) == pytest.approx(0.75, abs=1e-5)
     assert pyvista.read(functions.write(tmp_path / "own.vtu", height=u))["height"].max() == pytest.approx(2, abs=1e-4)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"time": (0.1, 1)},
+        {"adapt": 3},
+        {"output": {"folder": "a"}},
+        {"petsc_options": ["ksp_type", "gmres"]},
+        {"petsc_options": ["-ksp_type gmres"]},
+    ],
+)
+def test_an_argument_of_the_wrong_kind_is_named(options):
+    with pytest.raises(dg.InputError, match=next(iter(options))):
+        solve(dg.Diffusion(), dg.box([2, 2]), **options)

@@ -69,7 +69,8 @@ def test_check_counts_unknowns_and_writes_nothing(tmp_path, capsys):
 
 def test_petsc_options_win_and_a_failed_solve_has_status_3(tmp_path):
     options = ["--set", "SOLVER iterative", "-ksp_max_it", "1", "-ksp_converged_reason"]
-    result = polydg("run", *options, cwd=_init("diffusion", tmp_path), ranks=2, status=3)
+    assert main(["run", str(_init("diffusion", tmp_path))]) == 0
+    result = polydg("run", *options, cwd=tmp_path, ranks=2, status=3)
     assert "DIVERGED_ITS iterations 1" in result.stdout
     (error,) = re.findall("^error: .*", result.stderr, re.MULTILINE)
     assert "Traceback" not in result.stderr and error in (tmp_path / "results/run.log").read_text()

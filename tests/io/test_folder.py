@@ -47,8 +47,8 @@ def test_a_second_run_is_refused_until_the_first_is_killed(tmp_path):
         assert names(tmp_path) == {".lock"}
 
 
-def test_a_failed_run_frees_the_folder_and_leaves_no_old_summary(tmp_path):
-    for name in ("summary.json", "notes.txt"):
+def test_a_failed_run_frees_the_folder_and_the_next_removes_its_partial_files(tmp_path):
+    for name in (".partial-7-solution.vtu", "notes.txt"):
         (tmp_path / name).touch()
     with pytest.raises(KeyboardInterrupt), result_folder(SERIAL, tmp_path):
         raise KeyboardInterrupt

@@ -108,3 +108,43 @@ def test_very_long_steps_keep_the_heat():
 )
 def test_the_step_is_shortened_only_if_it_must_be(time, steps, step):
     assert (time.steps, time.actual_step) == (steps, step)
+
+
+@pytest.mark.parametrize("scheme", ["cn", "bdf2"])
+@pytest.mark.parametrize(
+    ("source", "step", "charge"),
+    [
+        ("(abs(x - t/2 - 0.2) < 0.1) * (0.2 < t < 0.6)", 0.1, 0.08),
+        ("(abs(x - t/2 - 0.2) < 0.1) * (0.2 < t < 0.8)", 0.07, 0.12),
+        ("0.51 < t - 0.005 * x < 0.54", 0.05, 0.03),
+        ("0.51 < t - 0.1 * (y > 0.5) < 0.54", 0.05, 0.03),
+        ("0.11 < t - 0.5 * x < 0.12", 0.1, 0.01),
+    ],
+)
+def test_pulses_that_end_on_a_level_or_travel_deliver_their_charge(scheme, source, step, charge):
+    time = dg.Time(step, 1.4, scheme=scheme)
+    solution = solve(dg.Heat(source=f"({source}) * (t < 1)", boundary=INSULATED), dg.box([4, 4]), time=time)
+    assert solution.integral() == pytest.approx(charge, rel=5e-3)
+
+
+@pytest.mark.parametrize("scheme", ["bdf2", "bdf3", "cn"])
+@pytest.mark.parametrize("wall", [dg.Dirichlet("t > 0.21"), dg.Robin(1e6, "1e6 * (t > 0.2)")])
+def test_a_fast_solution_follows_a_switched_boundary_value(scheme, wall):
+    problem, output = dg.Heat(diffusion=1e3, boundary={"all": wall}), dg.Output(probes={"p": [0.5, 0.5]})
+    solution = solve(problem, dg.box([3, 3]), time=dg.Time(0.1, 0.7, scheme=scheme), output=output)
+    assert solution.traces["p"] == pytest.approx([0, 0, 0, 1, 1, 1, 1, 1], abs=0.01)
+    assert "sampled once a step" in solution.summary["notices"][0]
+
+
+@pytest.mark.parametrize("scheme", ["bdf2", "bdf3"])
+def test_bdf_damps_rough_data_from_its_first_step(scheme):
+    problem, output = dg.Heat(diffusion=1e3, boundary={"all": dg.Dirichlet(1)}), dg.Output(probes={"p": [0.5, 0.5]})
+    trace = solve(problem, dg.box([3, 3]), time=dg.Time(0.1, 0.4, scheme=scheme), output=output).traces["p"]
+    assert trace[1:] == pytest.approx(1, abs=0.01)
+
+
+@pytest.mark.parametrize("solver", ["direct", "iterative"])
+def test_the_reported_residual_is_the_one_that_the_tolerance_bounds(solver):
+    problem = dg.Heat(source="t < 0.25", boundary=INSULATED)
+    found = solve(problem, dg.box([4, 4]), time=dg.Time(0.1, 1), solver=solver).summary["solver"]
+    assert found["residual"] <= found["tolerance"]

@@ -188,3 +188,8 @@ def test_the_dg_norm_follows_a_coefficient_that_jumps_along_a_face():
     problem = dg.Diffusion(exact=1, source=0, diffusion="1 + 9 * (x < 0.3)", boundary={4: dg.Dirichlet(0)})
     errors = solve(problem, dg.box([1, 1]), penalty=100).errors
     assert errors["DG"] ** 2 == pytest.approx(100 / np.sqrt(2) * (1 + 9 * 0.3))
+
+
+def test_a_source_that_cancels_but_for_round_off_is_compatible():
+    problem = dg.Diffusion(exact="exp(-cos(pi*x)/pi)", velocity=["sin(pi*x)", 0], boundary={"all": dg.Neumann(0)})
+    assert "incompatible" not in str(solve(problem, jittered([5, 5]), degree=2).summary["notices"])

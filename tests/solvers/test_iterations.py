@@ -62,3 +62,21 @@ def test_factors_are_trusted_only_after_their_own_exact_solves():
     shifted = solve(problem, dg.box([4, 4]), time=time, solver="direct", method="NIP", petsc_options=options)
     assert shifted.summary["solver"]["iterations"] > 2 * plain.summary["solver"]["iterations"]
     assert shifted.integral() == pytest.approx(plain.integral(), rel=1e-9)
+
+
+def test_petsc_options_may_be_a_dictionary():
+    with pytest.raises(dg.SolverError, match="after 2 iterations"):
+        solve(dg.Diffusion(source=1), dg.box([12, 12]), solver="iterative", petsc_options={"ksp_max_it": 2})
+
+
+@pytest.mark.parametrize("jump", [1, 1e6])
+@pytest.mark.parametrize("adapt", [None, dg.Adapt(3, every=1)])
+def test_sweeps_in_single_precision_change_neither_the_solution_nor_the_count(monkeypatch, jump, adapt):
+    problem, mesh = dg.Heat(source="1 + x", diffusion={1: 1, 2: jump}), halves(dg.box([4] * 3))
+    options = {"degree": 3, "solver": "iterative", "time": dg.Time(1, 3, scheme="bdf1"), "adapt": adapt}
+    double = solve(problem, mesh, **options)
+    monkeypatch.setattr("polydg_mpi.solvers.multigrid._ROUNDED_BYTES", 0)
+    single = solve(problem, mesh, **options)
+    assert single.summary["solver"]["residual"] != double.summary["solver"]["residual"]
+    assert single.summary["solver"]["iterations"] == pytest.approx(double.summary["solver"]["iterations"], abs=2)
+    assert single.integral() == pytest.approx(double.integral(), rel=1e-10)

@@ -40,6 +40,8 @@ class Scale:
         colours = ScalarMappable(Normalize(self.low, self.high), ListedColormap(self.palette / 255))
         bar = figure.colorbar(colours, ax=axes, label=plain(self.label), shrink=0.85, pad=0.03)
         if self.categories is None:
+            if len(self.palette) <= 2 * _MOST_TICKS:  # bands, whose borders are read off
+                bar.set_ticks(np.linspace(self.low, self.high, len(self.palette) + 1))
             bar.formatter.set_powerlimits((-3, 4))
         else:
             ticks = self.categories[:: -(-len(self.categories) // _MOST_TICKS)]

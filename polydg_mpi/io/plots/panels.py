@@ -54,6 +54,9 @@ def draw_panels(
         grid = list(figure.subplots(rows, columns, squeeze=False, width_ratios=widths, height_ratios=heights).flat)
         for axes, panel, size in zip(grid, panels, sizes):
             _show(axes, panel, _with_outlines(renderer.draw(_scene(panel, scale, size, outlined))))
+        for axes in grid[:-columns]:
+            if axes.get_xlabel() == grid[-1].get_xlabel():
+                axes.set_xlabel("")  # it would touch the title below
         figure.suptitle(plain(title))
         scale.add_bar(figure, grid)
         if any(np.isnan(panel.values).any() for panel in panels):
