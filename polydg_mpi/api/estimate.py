@@ -14,6 +14,7 @@ from polydg_mpi.physics.model import Model
 from polydg_mpi.physics.settings import Settings
 from polydg_mpi.physics.simulation import element_degrees, material_degrees
 from polydg_mpi.solvers.linear import starts_direct
+from polydg_mpi.solvers.multigrid import ROUNDED_MODES
 from polydg_mpi.space.lattice import MOST_CELLS
 from polydg_mpi.space.polynomials import basis_size, basis_sizes
 
@@ -63,6 +64,7 @@ def _numbers(part: Part, model: Model, settings: Settings, degree: int, dofs: in
     kept += 35 * count + 3 * part.n_simplices
     solving: float = count * (modes**2 * fields**2 + modes * fields * (12 if symmetric else 60))
     solving += 45 * count if facts.simplicial else 16 * (d + 1) ** 2 * (count + 2 * pairs)
+    solving += modes**2 * pairs / 2 * (symmetric and modes >= ROUNDED_MODES)
     direct = starts_direct(settings.solver, facts.n_elements, dofs * fields)
     if direct or engine_name() == "scipy":
         size = modes * fields if direct else 0.3 if facts.simplicial else d + 1

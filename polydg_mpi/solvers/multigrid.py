@@ -18,7 +18,7 @@ from polydg_mpi.solvers.coarse import Correction, LinearModes, coarse_correction
 _MASS_DOMINATES = 60.0  # below this ratio of a constant's penalty to its mass, the sweeps alone are faster
 _STIFF_SHARE = 0.25  # a few small elements above that ratio need no coarse level
 _ADVECTION_DOMINATES = 2.0  # above this Péclet number, the coarse level, which has no upwinding, does harm
-_ROUNDED_MODES, _ROUNDED_BYTES = 20, 50e6  # smaller blocks, and matrices near the cache's size, gain nothing
+ROUNDED_MODES, _ROUNDED_BYTES = 20, 50e6  # smaller blocks, and matrices near the cache's size, gain nothing
 
 
 class NotPositive(Exception):
@@ -110,7 +110,7 @@ class Multigrid:
 def _gains_by_rounding(matrix: BlockMatrix, shift: Floats, inverses: Floats) -> bool:
     """Whether the sweeps wait for memory, and may read a copy of the blocks in single precision."""
     modes = matrix.diagonal.shape[1]
-    if not (matrix.symmetric and modes >= _ROUNDED_MODES and matrix.lower.nbytes > _ROUNDED_BYTES):
+    if not (matrix.symmetric and modes >= ROUNDED_MODES and matrix.lower.nbytes > _ROUNDED_BYTES):
         return False
     if matrix.sizes.min() < modes:
         return False

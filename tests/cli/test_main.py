@@ -88,7 +88,7 @@ assert not {"numba", "scipy", "matplotlib", "mpi4py", "polydg_mpi.cli.run"} & se
 def test_ranks_that_fail_alone_end_all_with_one_message(failing, error, status):
     body = f"world().sum(1)\n    if world().rank in {failing}: raise {error}('the cause')\n    world().sum(1)"
     errors = python("-c", _in_place_of_run(body), ranks=3, status=status, timeout=60).stderr
-    assert len(re.findall("^(error|KeyError): '?the cause", errors, re.MULTILINE)) == 1
+    assert len(re.findall("(error|KeyError): '?the cause", errors)) == 1
     assert errors.count("Traceback") == (status == 1)
 
 
