@@ -23,6 +23,7 @@ from polydg_mpi.launch import engine_name, world
 from polydg_mpi.mesh.model import Mesh, Tag
 from polydg_mpi.mesh.part import Part
 from polydg_mpi.monitor import Monitor
+from polydg_mpi.physics.cautions import notice_jumps_inside, notice_unused_degrees
 from polydg_mpi.physics.model import Model
 from polydg_mpi.physics.outputs import Requests, requests_of
 from polydg_mpi.physics.probes import Probes, probe_points
@@ -145,6 +146,8 @@ def _prepare(job: Job, monitor: Monitor, thorough: bool) -> tuple[Part, Model, R
         requests = requests_of(job.output, model)
     probe_points(part, requests.probes)
     check_data(part, model, time.start if time else 0.0, thorough)
+    notice_jumps_inside(part, model, time.start if time else 0.0)
+    notice_unused_degrees(model, job.settings)
     if time and time.actual_step != time.step:
         monitor.notice(
             f"The time step is {time.actual_step:.9g}, not {time.step:g}, so that the last ends at {time.stop:g}"

@@ -14,6 +14,7 @@ from polydg_mpi.errors import InputError
 from polydg_mpi.io.checkpoints import Checkpoints
 from polydg_mpi.mesh.part import Part
 from polydg_mpi.monitor import Monitor
+from polydg_mpi.physics import fingerprints
 from polydg_mpi.physics.model import Model
 from polydg_mpi.physics.settings import Output
 from polydg_mpi.physics.simulation import material_degrees
@@ -46,7 +47,7 @@ class Restarts:
     def __init__(self, folder: Path, job: Job, part: Part, model: Model, elements: Ints | None) -> None:
         settings, time = job.settings, job.settings.time
         assert time is not None
-        self.folder, self.time, self.comm = folder, time, part.comm
+        self.folder, self.time, self.comm, self._model = folder, time, part.comm, model
         identity = {
             "mesh": part.facts.fingerprint,
             "problem": model.name,
@@ -61,10 +62,10 @@ class Restarts:
             identity[f"cell model in material {tag}"] = f"{cell.name} with states {' '.join(cell.state_names)}"
         remedies = {"time step": "Choose a STOPTIME that a whole number of its steps reaches"}
         self._checkpoints = Checkpoints(part.comm, folder, identity, remedies if time.actual_step != time.step else {})
-        data = model.binder.fingerprints(time.actual_step)
-        for tag, (cell, _, _) in model.membranes.items():
-            data |= {f"cell parameter {name} in material {tag}": [value] for name, value in cell.parameters.items()}
-        self._case: dict[str, Any] = {"data": data}
+        self._case: dict[str, Any] = {
+            "data": fingerprints.at_the_start(model, time.actual_step),
+            "constants": fingerprints.constants(model),
+        }
         if elements is not None:
             packed = zlib.compress(elements.astype("<i4").tobytes(), 1)
             self._case["agglomeration"] = [settings.npoly, base64.b64encode(packed).decode()]
@@ -75,21 +76,26 @@ class Restarts:
     def save(self, run: Transient) -> None:
         (header, records), part = run.save(), run.simulation.part
         ids = part.element_ids[: part.n_elements]
+        with self.comm.together():
+            header["past"] = fingerprints.up_to(self._model, run.stepper.time)
         self._checkpoints.save(run.stepper.count, run.stepper.time, ids, header | self._case, records)
 
     def load(self, part: Part, monitor: Monitor) -> Saved:
         step, time, header, records = self._checkpoints.load(part.element_ids[: part.n_elements], monitor)
         with self.comm.together():
-            ours, theirs = self._case["data"], header["data"]
-            for name in sorted(ours.keys() | theirs.keys()):
-                now, then = ours.get(name, []), theirs.get(name, [])
-                if len(now) != len(then) or not np.allclose(now, then, 1e-9, 1e-12 * np.abs([0, *then]).max()):
-                    raise InputError(
-                        f"{self.folder}: these checkpoints are of another case: its {name} differs from this run's. "
-                        "Restore that, or run without --restart"
-                    )
+            changed = fingerprints.differences(self._case["data"], header["data"], 1e-9)
+            if "past" in header:  # from format version 2 on
+                changed += fingerprints.differences(fingerprints.up_to(self._model, time), header["past"], 1e-7)
+            if changed:
+                raise InputError(
+                    f"{self.folder}: these checkpoints are of another case: its {changed[0]} differs from this run's. "
+                    "Restore that, or run without --restart"
+                )
             if step > self.time.steps:
                 raise InputError(f"{self.folder}: the checkpoint, at t = {time:g}, is after STOPTIME. Raise that")
+        ours = self._case["constants"]
+        for name in fingerprints.differences(ours, header.get("constants", ours), 1e-9):
+            monitor.notice(f"The {name} is not that of the checkpoint. The new one holds from t = {time:g} on")
         return header, records
 
 

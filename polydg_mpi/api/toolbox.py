@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from functools import cached_property
+from numbers import Real
 from pathlib import Path
 
 import numpy as np
@@ -64,7 +65,7 @@ class Discretisation:
         binder = self._binder
         with self._part.comm.together():
             tensor = binder.conductivity(diffusion, "diffusion", None)
-            conditions = binder.boundary.assign(boundary, "boundary")
+            conditions = binder.conditions(boundary, "boundary")
             equation = build_equation(
                 binder, tensor, conditions, None, None, binder.zero, velocity=velocity, reaction=reaction
             )
@@ -77,15 +78,15 @@ class Discretisation:
 
     def pointwise(self, function: Callable[..., Floats], *functions: Floats) -> Floats:
         """The projection of a NumPy function of the functions' values, such as `lambda u, v: u * v**2`."""
-        values = function(*map(self._points.values, functions))
+        values = function(*(self._points.values(self._checked(u)) for u in functions))
         return self._points.moments(np.broadcast_to(np.asarray(values, float), self._points.size))
 
     def integral(self, u: Floats) -> float:
-        return float(self._part.comm.sum(self._space.integrals(u).sum()))
+        return float(self._part.comm.sum(self._space.integrals(self._checked(u)).sum()))
 
     def norm(self, u: Floats, minus: Data = 0.0, time: float = 0.0) -> float:
         """The L2 norm of u, or of its difference from a number, an expression or a function of position."""
-        total = 0.0
+        total, u = 0.0, self._checked(u)
         with self._part.comm.together():
             for patches in data_cells(self._space, field := self._field(minus), time, 2):
                 total += patches.integrals((self._space.values(u, patches) - field(patches, time)) ** 2).sum()
@@ -93,11 +94,12 @@ class Discretisation:
 
     def evaluate(self, u: Floats, points: ArrayLike) -> Floats:
         """The values (...,) at (..., axis) points; NaN outside the mesh."""
+        self._checked(u)  # copies on other ranks are known by the array itself
         return self._values(u, points)
 
     def write(self, path: str | Path, /, **functions: Floats) -> Path:
         """Save functions for ParaView, under the names that they are given by."""
-        return View(self._space, functions).write(path)
+        return View(self._space, {name: self._checked(u) for name, u in functions.items()}).write(path)
 
     @cached_property
     def _points(self) -> PointSet:
@@ -105,6 +107,11 @@ class Discretisation:
 
     def _field(self, data: Data) -> Field:
         return self._binder.scalar(data, "the data", self._binder.zero) or self._binder.zero
+
+    def _checked(self, u: Floats) -> Floats:
+        if np.shape(u) != (shape := self._space.in_use.shape):
+            raise InputError(f"an array of shape {np.shape(u)} is no function here. Use the shape {shape}")
+        return np.ascontiguousarray(u, float)
 
 
 class LinearOperator:
@@ -115,7 +122,7 @@ class LinearOperator:
         self._solvers: dict[float, LinearSolver] = {}
 
     def __matmul__(self, u: Floats) -> Floats:
-        return self._matrix.apply(self._checked(u))
+        return self._matrix.apply(self._owner._checked(u) * self._operator.space.in_use)
 
     def boundary_load(self, time: float = 0.0) -> Floats:
         """What the boundary values add to a right-hand side."""
@@ -123,7 +130,9 @@ class LinearOperator:
 
     def solve(self, load: Floats, shift: float = 0.0) -> Floats:
         """u with shift · u + A u = load. The preconditioners of the last few shifts are kept."""
-        space = self._operator.space
+        space, load = self._operator.space, self._owner._checked(load)
+        if not isinstance(shift, Real):
+            raise InputError("the shift is not one number. Give one that varies as the operator's reaction")
         if shift not in self._solvers:
             if shift == 0 and Floating(space, [self._matrix]).any:
                 raise InputError(
@@ -132,10 +141,4 @@ class LinearOperator:
             system = System(self._matrix, np.full(len(load), float(shift)))
             solver = LinearSolver(system, lambda: LinearModes(*linear_modes(space)), self._owner._strategy)
             self._solvers = dict([*self._solvers.items()][-2:]) | {shift: solver}
-        return self._solvers[shift].solve(self._checked(load)[None])[0]
-
-    def _checked(self, u: Floats) -> Floats:
-        in_use = self._operator.space.in_use
-        if np.shape(u) != in_use.shape:
-            raise InputError(f"an array of shape {np.shape(u)} is no function here. Use the shape {in_use.shape}")
-        return np.ascontiguousarray(u * in_use, float)
+        return self._solvers[shift].solve((load * space.in_use)[None])[0]

@@ -125,11 +125,35 @@ def _values(user_function: Callable[..., Any], names: list[str], *arguments: Any
     return result.reshape(result.shape[:-1] + shape)
 
 
+def _require_pointwise(
+    user_function: Callable[..., Any], names: list[str], samples: dict[str, Any], expected: Floats
+) -> None:
+    """A value that depends on the other points of the call would depend on the ranks too. Noise is allowed."""
+    arguments, some = [samples[name] for name in names], np.s_[:1:-1]
+    if not any(map(np.ndim, arguments)):
+        return
+    with np.errstate(all="ignore"):
+        again = _values(user_function, names, *arguments, in_step=True)
+        fewer = _values(user_function, names, *(a[some] if np.ndim(a) else a for a in arguments), in_step=True)
+    slack = 1e-4 * np.abs(expected[np.isfinite(expected)]).max(initial=0.0)
+    if np.array_equal(again, expected, equal_nan=True) and not (
+        fewer.shape == expected[..., some].shape and np.allclose(fewer, expected[..., some], 0, slack, equal_nan=True)
+    ):
+        raise InputError(
+            "the function's value at a point depends on the other points of the call. Each argument is one coordinate "
+            "of many points: write lambda x, y: x + y, not x[0] + x[1], and use no x.max() or fixed seed inside"
+        )
+
+
 def from_callable(user_function: Callable[..., Any], samples: dict[str, Any], dimension: int) -> Any:
     """An expression, or nested tuples of them. `samples` holds values of each variable that lie in the domain."""
     names = _argument_names(user_function, dimension)
-    with np.errstate(all="ignore"):
-        expected = _values(user_function, names, *(samples[name] for name in names), in_step=True)
+    try:
+        with np.errstate(all="ignore"):
+            expected = _values(user_function, names, *(samples[name] for name in names), in_step=True)
+    except (TypeError, ValueError) as error:
+        error.add_note("polydg calls this function with arrays. Use NumPy's functions, with np.where for `if`")
+        raise
     sample_shape = np.broadcast_shapes(*(np.shape(samples[name]) for name in names))
     traced = np.empty(expected.shape[: expected.ndim - len(sample_shape)], object)
     try:
@@ -139,6 +163,7 @@ def from_callable(user_function: Callable[..., Any], samples: dict[str, Any], di
             return traced.tolist()
     except Exception:  # whatever the function does with a symbol, it has just worked with arrays
         pass
+    _require_pointwise(user_function, names, samples, expected)
 
     def component(index: tuple[int, ...], *arguments: Any) -> Floats:
         return _values(user_function, names, *arguments)[index]

@@ -1,6 +1,6 @@
 """Formulas as shared trees. Equal sub-formulas are one object, so derivatives stay small and are evaluated once."""
 
-from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Collection, Hashable, Iterable, Mapping, Sequence
 from typing import Any
 from weakref import WeakValueDictionary
 
@@ -177,15 +177,21 @@ def postorder(roots: Iterable[Expression], enter: Callable[[Expression], bool] |
 
 def substitute(expression: Expression, values: Mapping[str, Operand]) -> Expression:
     """Replace variables by numbers or other expressions."""
+    return rewrite(
+        expression, values, lambda node: number(values[node.value]) if node.operation == "variable" else node
+    )
+
+
+def rewrite(expression: Expression, names: Collection[str], change: Callable[[Expression], Expression]) -> Expression:
+    """Apply `change` to each node that depends on one of these variables, from the leaves upwards."""
     rebuilt: dict[Expression, Expression] = {}
-    for node in postorder([expression], lambda node: not node.variables.isdisjoint(values)):
-        if node.variables.isdisjoint(values):
+    for node in postorder([expression], lambda node: not node.variables.isdisjoint(names)):
+        if node.variables.isdisjoint(names):
             rebuilt[node] = node
         elif node.operation == "variable":
-            rebuilt[node] = number(values[node.value])
+            rebuilt[node] = change(node)
         else:
             arguments = [rebuilt[argument] for argument in node.arguments]
-            rebuilt[node] = (
-                call(node.value, arguments) if node.operation == "call" else apply(node.operation, *arguments)
-            )
+            new = call(node.value, arguments) if node.operation == "call" else apply(node.operation, *arguments)
+            rebuilt[node] = new if new.operation == "variable" else change(new)
     return rebuilt[expression]

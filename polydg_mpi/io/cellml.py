@@ -108,7 +108,8 @@ def _convert(model: Any, name: str, given: dict[str, float]) -> CellModel:
         equations.parameters.remove(stimulus)
         equations.derived.insert(0, stimulus)
     if driven := [variable.qname() for variable in equations.derived if variable.is_bound()]:
-        raise InputError(f"the equations depend on {driven[0]} beyond the stimulus. Remove that, and give a source")
+        found = f"beyond the stimulus, {stimulus.qname()}" if stimulus else "and no stimulus current is recognisable"
+        raise InputError(f"the equations depend on {driven[0]} {found}. Remove that dependence, and give a source")
 
     defaults = dict(zip(_short_names(equations.parameters, "."), (v.rhs().eval() for v in equations.parameters)))
     parameters = resolve_parameters(name, defaults, given)

@@ -27,7 +27,7 @@ class MeshFacts:
         boundary_classes: the different sets of tags that boundary facets have; the first is the empty set.
         boundary_counts: the number of facets in each class.
         folded: whether there are facets of the class FOLDED, which is no part of the boundary that users name.
-        interior_tags: tags that lie on interior facets alone.
+        interior_tags: tags that lie on some interior facets.
         arrays: name → number of components of each cell array.
         fingerprint: changes with the geometry, the materials and the elements.
     """
@@ -56,11 +56,10 @@ class MeshFacts:
 
 def survey(mesh: Mesh) -> tuple[MeshFacts, Ints, Ints]:
     """The facts, the (simplex, facet) class of each facet, and the (element,) connected pieces."""
-    classes, facet_classes, counts = _boundary_classes(mesh)
+    classes, facet_classes, counts, interior_tags = _boundary_classes(mesh)
     pieces = _element_pieces(
         mesh, np.where(facet_classes == FOLDED, BOUNDARY, mesh.twins) if len(mesh.folds) else mesh.twins
     )
-    sampled = mesh.simplices[np.linspace(0, len(mesh.simplices) - 1, 23).astype(int)]
     checksum = 0
     for array, kind in ((mesh.points, "<f4"), (mesh.simplices, "<i4"), (mesh.elements, "<i4"), (mesh.materials, "<i8")):
         checksum = zlib.crc32(np.ascontiguousarray(array, kind).data, checksum)
@@ -76,7 +75,7 @@ def survey(mesh: Mesh) -> tuple[MeshFacts, Ints, Ints]:
         n_pieces=int(pieces.max()) + 1,
         volume=float(mesh.volumes.sum()),
         bounds=np.array([[axis.min(), axis.max()] for axis in mesh.points.T]).T,
-        samples=mesh.points[sampled].mean(axis=1).T,
+        samples=mesh.samples,
         simplicial=len(pieces) == len(mesh.simplices),
         unmixed=np.array_equal(of_element[mesh.elements], mesh.materials),
         materials=dict(zip(tags.tolist(), cell_counts.tolist())),
@@ -85,14 +84,14 @@ def survey(mesh: Mesh) -> tuple[MeshFacts, Ints, Ints]:
         boundary_counts=counts,
         boundary_names=mesh.boundary_names,
         folded=len(mesh.folds) > 0,
-        interior_tags=sorted(set(np.unique(mesh.facet_tags).tolist()).difference(*classes)),
+        interior_tags=interior_tags,
         arrays={name: values[0].size for name, values in mesh.cell_data.items()},
         fingerprint=f"{mesh.n_cells} cells in {len(pieces)} elements, checksum {checksum:08x}",
     )
     return facts, facet_classes, pieces
 
 
-def _boundary_classes(mesh: Mesh) -> tuple[list[tuple[int, ...]], Ints, list[int]]:
+def _boundary_classes(mesh: Mesh) -> tuple[list[tuple[int, ...]], Ints, list[int], list[int]]:
     outer = np.flatnonzero(mesh.twins.ravel() == BOUNDARY)
     rows = find_rows(mesh.tagged_facets, facet_nodes(mesh.simplices, outer))
     classes: list[tuple[int, ...]] = [()]
@@ -104,7 +103,8 @@ def _boundary_classes(mesh: Mesh) -> tuple[list[tuple[int, ...]], Ints, list[int
         classes += [(*classes[old], tag) for old in before]
     facet_classes = np.full(mesh.twins.shape, INTERIOR, np.int32)
     facet_classes.flat[outer], facet_classes.flat[mesh.folds] = class_of, FOLDED
-    return classes, facet_classes, np.bincount(class_of, minlength=len(classes)).tolist()
+    counts = np.bincount(class_of, minlength=len(classes))
+    return classes, facet_classes, counts.tolist(), np.unique(mesh.facet_tags[rows < 0]).tolist()
 
 
 def _element_pieces(mesh: Mesh, twins: Ints) -> Ints:

@@ -64,6 +64,11 @@ class Mesh:
     def n_elements(self) -> int:
         return int(self.elements.max()) + 1
 
+    @property
+    def samples(self) -> Floats:
+        """(axis, point) a few points inside the domain."""
+        return self.points[self.simplices[np.linspace(0, len(self.simplices) - 1, 23).astype(int)]].mean(axis=1).T
+
     @cached_property
     def volumes(self) -> Floats:
         """(simplex,) volumes, or areas in 2D."""

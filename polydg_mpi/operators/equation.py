@@ -17,12 +17,16 @@ from polydg_mpi.space.patches import CHUNK_POINTS, Patches, over_cells, over_fac
 
 @dataclass(frozen=True, eq=False)
 class Wall:
-    """The condition on some classes of boundary facets: u = value, or else n·a∇u + robin · u = value."""
+    """The condition on some classes of boundary facets: u = value, or else n·a∇u + robin · u = value.
+
+    Its data hold on the facets themselves; or, if `from_inside`, as limits, since they come from fields that jump.
+    """
 
     classes: tuple[int, ...]
     dirichlet: bool
     value: Field
     robin: Field
+    from_inside: bool = False
 
     @property
     def prescribes_value(self) -> bool:
@@ -31,6 +35,10 @@ class Wall:
 
     def facets(self, part: Part) -> Ints:
         return facets_of_classes(part, self.classes)
+
+    def places(self, patches: Patches) -> Patches:
+        """Where its data are sampled."""
+        return patches.just_inside() if self.from_inside else patches.in_plane()
 
 
 @dataclass(frozen=True, eq=False)

@@ -73,10 +73,10 @@ class Form:
             self.matrix.peclet = min(max(advection / (diffusion or 1e-300), 1e-30), 1e30)
         with part.comm.together():
             for wall in equation.walls:
-                self._add_wall(wall)
+                self._add_wall(wall, self.matrix)
             self.matrix.conforming[:] = blocks[:, : space.dimension + 1, : space.dimension + 1]
             for sides, pairs in self.interfaces():
-                self._add_faces(sides, pairs)
+                self._add_faces(sides, pairs, self.matrix)
 
     def interfaces(self, chosen: Ints | None = None) -> Iterator[tuple[list[Patches], Ints]]:
         most = volume.most_patches(self.space, self._block_sides)
@@ -98,6 +98,19 @@ class Form:
         equation, facts = self.equation, self.space.part.facts
         drift = equation.velocity.map(sub, divergence(equation.diffusion, facts))
         return drift, equation.reaction.map(add, divergence(equation.velocity, facts))
+
+    def losses(self) -> Floats:
+        """(element, mode) what each basis function loses to reaction and walls: the form, tested with 1. Collective.
+
+        The matrix has this only as a small difference between the large terms of interfaces.
+        """
+        space, part = self.space, self.space.part
+        rest = BlockMatrix.zeros(part.halo, space.sizes, self.matrix.pairs[:, :0], space.size, space.dimension, True)
+        with part.comm.together():
+            volume.add_reaction(space, self.equation.reaction, self.time, rest.diagonal)
+            for wall in self.equation.walls:
+                self._add_wall(wall, rest)
+        return rest.diagonal[:, 0] * space.root_volumes[:, None]
 
     def change_degrees(self, before: Ints) -> Ints:
         """The space's degrees were `before`. Only penalties change. Returns the elements whose blocks did."""
@@ -161,29 +174,30 @@ class Form:
             )
         return scales
 
-    def _add_faces(self, sides: list[Patches], pairs: Ints | None) -> None:
+    def _add_faces(self, sides: list[Patches], pairs: Ints | None, matrix: BlockMatrix) -> None:
         traces = self.traces(sides)
         factors = [traces.penalty, -traces.penalty]
         if self._flows:
             speed = self.normal_speed(sides)
             factors = [np.maximum(speed, 0) + traces.penalty, np.minimum(speed, 0) - traces.penalty]
         directions = -traces.weights[:, None] * traces.conormals
-        add_face_terms(self.space, self.matrix, sides, pairs, np.array(factors[: len(sides)]), directions, self.theta)
+        add_face_terms(self.space, matrix, sides, pairs, np.array(factors[: len(sides)]), directions, self.theta)
 
-    def _add_wall(self, wall: Wall) -> None:
+    def _add_wall(self, wall: Wall, matrix: BlockMatrix) -> None:
         if not (wall.dirichlet or self._flows) and wall.robin.is_zero:
             return
         for patches in self.on_wall(wall):
             if wall.dirichlet:
-                self._add_faces([patches], None)
+                self._add_faces([patches], None, matrix)
                 continue
             speed = self.normal_speed([patches])
             if self.equation.inflow is None:
                 cause = "enters through a boundary face that has no Dirichlet value"
                 remedy = "Give the inflow boundary a DIRI line, or give EXACT"
                 self.equation.velocity.refuse(patches, speed < -1e-6 * self._speed, self.time, cause, remedy)
-            factors = non_negative(wall.robin, patches.just_inside(), self.time) + np.maximum(speed, 0)
-            add_face_terms(self.space, self.matrix, [patches], None, factors[None], None, self.theta)
+            outflow = np.where(speed > 1e-9 * self._speed, speed, 0)  # round-off in b·n would drain a closed domain
+            factors = non_negative(wall.robin, wall.places(patches), self.time) + outflow
+            add_face_terms(self.space, matrix, [patches], None, factors[None], None, self.theta)
 
 
 def normals(patches: Patches) -> Floats:

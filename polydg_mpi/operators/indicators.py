@@ -3,7 +3,7 @@
 import numpy as np
 
 from polydg_mpi.arrays import Bools, Floats
-from polydg_mpi.operators.equation import interfaces_for, one_sided
+from polydg_mpi.operators.equation import interfaces_for
 from polydg_mpi.operators.form import Form, normals
 from polydg_mpi.operators.operator import Operator
 from polydg_mpi.space.rules import PointSet
@@ -78,10 +78,11 @@ def _face_terms(form: Form, u: Floats, time: float, chosen: Bools, fluxes: bool)
             totals += sum(np.bincount(side.elements, integrals, len(u)) for side in sides)
     for wall in form.equation.walls:
         for patches in form.on_wall(wall, chosen) if wall.dirichlet or fluxes else ():
-            traces, jet, datum = form.traces([patches]), space.jet(u, patches), one_sided(wall.value, patches, time)
+            traces, jet, places = form.traces([patches]), space.jet(u, patches), wall.places(patches)
+            datum = wall.value(places, time)
             if wall.dirichlet:
                 patches.add_by_element(jumps, traces.penalty * (jet[0] - datum) ** 2)
             else:
-                flux = (traces.conormals[0] * jet[1:]).sum(axis=0) + one_sided(wall.robin, patches, time) * jet[0]
+                flux = (traces.conormals[0] * jet[1:]).sum(axis=0) + wall.robin(places, time) * jet[0]
                 patches.add_by_element(kinks, (flux - datum) ** 2)
     return out

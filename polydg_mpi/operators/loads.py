@@ -43,7 +43,8 @@ def wall_load(form: Form, wall: Wall, field: Field, time: float, inflow: bool = 
     for patches in facets_for(
         [field, *form.equation.face_fields()], time, space.part, 2 * space.max_degree + 2, wall.facets(space.part)
     ):
-        values, directions = one_sided(field, patches, time), None
+        values = one_sided(field, patches, time) if inflow else field(wall.places(patches), time)
+        directions = None
         factors = np.zeros(1) if wall.dirichlet or inflow else np.ones(1)
         if (wall.dirichlet or inflow) and not form.equation.velocity.is_zero:
             factors = -np.minimum(form.normal_speed([patches]), 0)

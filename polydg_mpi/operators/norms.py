@@ -78,12 +78,12 @@ def boundary_flux(form: Form, u: Floats, classes: set[int], time: float, advecti
             for patches in facets_for(
                 [wall.value, *equation.face_fields(wall)], time, part, 2 * space.max_degree + 2, facets
             ):
-                jet, datum = space.jet(u, patches), one_sided(wall.value, patches, time)
+                jet, datum = space.jet(u, patches), wall.value(places := wall.places(patches), time)
                 if wall.dirichlet:
                     traces = form.traces([patches])
                     flux = (traces.conormals[0] * jet[1:]).sum(axis=0) - traces.penalty * (jet[0] - datum)
                 else:
-                    flux = datum - one_sided(wall.robin, patches, time) * jet[0]
+                    flux = datum - wall.robin(places, time) * jet[0]
                     datum = np.zeros(1) if equation.inflow is None else one_sided(equation.inflow, patches, time)
                 if advective:
                     speed = form.normal_speed([patches])

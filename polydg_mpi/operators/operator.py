@@ -68,6 +68,16 @@ class Operator:
         out *= self.space.in_use
         return out
 
+    def idle_data(self) -> list[Field]:
+        """The source and wall values that are formulas of position, and yet 0 at all points and times."""
+        data = {None: self.equation.source} | {wall: wall.value for wall in self.equation.walls}
+        data = {wall: datum for wall, datum in data.items() if datum.varies_in_cells}
+        acts, time = np.zeros(len(data)), self._forms[-1].time
+        with self.space.part.comm.together():
+            for row, wall in enumerate(data):
+                acts[row] = any(t.moving or self._moments(t, time).any() for t in self._terms if t.wall is wall)
+        return [datum for datum, count in zip(data.values(), self.space.part.comm.sum(acts)) if not count]
+
     def oscillation(self, time: float, horizon: float = 0.0) -> Floats:
         """(element,) a bound on ‖f − Πf‖ from now until `horizon` later, so that a stimulus is seen coming."""
         space = self.space

@@ -7,13 +7,14 @@ from typing import Any
 import numpy as np
 
 from polydg_mpi.errors import InputError
-from polydg_mpi.expressions.evaluate import evaluate_all
 from polydg_mpi.expressions.field import Field, formula_array
 from polydg_mpi.expressions.parse import parse_tensor
+from polydg_mpi.expressions.rounding import tolerant
 from polydg_mpi.expressions.tracing import from_callable
 from polydg_mpi.expressions.tree import AXES, Expression, number, substitute, variable
 from polydg_mpi.mesh.facts import MeshFacts
 from polydg_mpi.monitor import Monitor
+from polydg_mpi.names import spellings
 from polydg_mpi.physics.problems import CellArray, Data, Labelled
 from polydg_mpi.physics.tags import Tags
 from polydg_mpi.space.patches import array_variable
@@ -31,8 +32,8 @@ class Binder:
         self.boundary = Tags.of_boundary(facts)
         self.given: dict[str, Field] = {}
         self.zero = self.table(dict.fromkeys(facts.materials, 0.0), "the default 0")
-        self._samples: dict[str, Any] = {"z": 0.0, "t": start or 0.0, "tag": float(next(iter(facts.materials)))}
-        self._samples |= dict(zip(AXES, facts.samples))
+        self.samples: dict[str, Any] = {"z": 0.0, "t": start or 0.0, "tag": float(next(iter(facts.materials)))}
+        self.samples |= dict(zip(AXES, facts.samples))
 
     @staticmethod
     def table(values: Mapping[int, Any], origin: str) -> Field:
@@ -41,6 +42,21 @@ class Binder:
     def scalar(self, data: Data, name: str, default: Field | None = None) -> Field | None:
         """`default` fills in for the materials that have no value. None if neither has any."""
         return self._field(data, name, default, self._shaped(()))
+
+    def on_boundary(self, data: Data, name: str, default: Field | None = None) -> Field | None:
+        """A scalar whose conditions may describe the boundary itself. None if it is not given."""
+        if not self.materials.assign(data, name):
+            return None
+        field = self.scalar(data, name, default or self.zero) or self.zero
+        return field.map(lambda formula: tolerant(formula, self.facts.samples, self.start or 0.0))
+
+    def conditions(self, data: Any, name: str) -> dict[int, Labelled]:
+        """The boundary condition of each class of facets that has one."""
+        assigned = self.boundary.assign(data, name)
+        for tag in data if isinstance(data, Mapping) else ():
+            if spellings(tag, self.boundary.interior):
+                self.monitor.notice(f"Some faces with the tag {tag} lie inside the mesh, and take no condition")
+        return assigned
 
     def vector(self, data: Data, name: str) -> Field:
         d = self.facts.dimension
@@ -58,10 +74,11 @@ class Binder:
     def conductivity(self, data: Data, name: str, fibres: Data) -> Field:
         """From a scalar, a diagonal, a tensor, or [along, across] where there are fibres."""
         d, unit = self.facts.dimension, np.eye(self.facts.dimension)
-        directions = self._directions(fibres)
+        directions, anisotropic = self._directions(fibres), set()
 
         def tensor(formula: np.ndarray, tag: int) -> Any:
             if formula.shape == (2,) and tag in directions:
+                anisotropic.add(tag)
                 along = directions[tag][:d]
                 projector = np.outer(along, along) / formula_array(sum(directions[tag] ** 2))
                 return formula[1:] * unit + (formula[:1] - formula[1:]) * projector
@@ -72,6 +89,7 @@ class Binder:
                     f"Give one value, a diagonal of {d}, or a {d} × {d} tensor"
                 )
             if tag in directions and formula.shape:
+                anisotropic.add(tag)
                 self.monitor.notice(f"The {name} of material {tag} is not [along, across], so it ignores the fibres")
             return formula if formula.ndim == 2 else formula * unit
 
@@ -79,18 +97,10 @@ class Binder:
         assigned = self.materials.assign(data, name)
         if assigned and (missing := sorted(self.facts.materials.keys() - assigned.keys())):
             self.monitor.notice(f"No {name} is given for material {', '.join(map(str, missing))}, so it is 1 there")
-        return self._field(data, name, default, tensor) or default
-
-    def fingerprints(self, step: float) -> dict[str, list[float]]:
-        """A few values of each datum that was given, by which a checkpoint recognises its case."""
-        prints, times = {}, (self.start or 0.0) + step * np.array([0.0, 1.3, 17.7])
-        for name, field in self.given.items():
-            entries = [entry for formula in field.formulas.values() for entry in formula.flat]
-            values = [
-                evaluate_all(entries, dict.fromkeys(field.variables, 1.0) | self._samples | {"t": t}) for t in times
-            ]
-            prints[name] = [float(np.mean(np.nan_to_num(value).clip(-1e99, 1e99))) for row in values for value in row]
-        return prints
+        field = self._field(data, name, default, tensor) or default
+        if directions and not anisotropic:
+            self.monitor.notice(f"The {name} is nowhere [along, across], so it ignores the fibres")
+        return field
 
     def _shaped(self, shape: tuple[int, ...]) -> Shaper:
         def check(formula: np.ndarray, tag: int) -> Any:
@@ -130,7 +140,8 @@ class Binder:
         for tag, entry in assigned.items():
             try:
                 if id(entry) not in parsed:
-                    parsed[id(entry)] = _regular(self._expressions(entry.value))
+                    parsed[id(entry)] = formula = _regular(self._expressions(entry.value))
+                    formula.flat = [self.materials.expand(e, entry.origin, self.monitor) for e in formula.flat]
                 given = parsed[id(entry)]
                 local = [substitute(expression, fixed | {"tag": tag}) for expression in given.flat]
                 formulas[tag] = formula_array(shaper(formula_array(local).reshape(given.shape), tag))
@@ -155,7 +166,7 @@ class Binder:
             entries = [variable(array_variable(value.name, k)) for k in range(self.facts.arrays[value.name])]
             return entries if len(entries) > 1 else entries[0]
         if callable(value):
-            return from_callable(value, self._samples, self.facts.dimension)
+            return from_callable(value, self.samples, self.facts.dimension)
         raise InputError(f"a {type(value).__name__} is no value. Give a number, an expression as text, or a function")
 
 

@@ -12,30 +12,39 @@ NOTICEABLE = 1e-3  # a smaller imbalance of the data can come from quadrature al
 
 
 class Floating:
-    """The pieces with no Dirichlet or Robin face, reaction or outflow in any of the matrices. All is collective."""
+    """The pieces with no Dirichlet or Robin face, reaction or outflow in any of the matrices. All is collective.
 
-    def __init__(self, space: Space, matrices: Sequence[BlockMatrix]) -> None:
+    With a `share`, also those where these terms are below that share of the diagonal.
+    """
+
+    def __init__(self, space: Space, matrices: Sequence[BlockMatrix], share: float = 0.0) -> None:
         self.space, part = space, space.part
         self._piece = part.pieces[: part.n_elements]
         self.volumes = part.sum_by_piece(part.element_volumes)
         self.pieces = np.ones(len(self.volumes), bool)
         for matrix in matrices:
-            # What a constant loses; round-off in b·n along a wall is no outflow.
-            losses = matrix.conforming[:, 0, 0] - (1e-13 * matrix.diagonal[:, 0, 0] if matrix.peclet else 0)
+            losses = matrix.conforming[:, 0, 0] - share * matrix.diagonal[:, 0, 0]  # of a constant
             self.pieces &= part.sum_by_piece(losses * part.element_volumes) <= 0
         self.any = bool(self.pieces.any())
-        lowest = np.full(len(self.volumes), part.facts.n_elements)
-        np.minimum.at(lowest, self._piece, part.element_ids[: part.n_elements])
-        leads = part.element_ids[: part.n_elements] == part.comm.min(lowest)[self._piece]
-        self.anchors = np.flatnonzero(leads & self.pieces[self._piece])
+        # An anchor in a poor conductor would hold the rest too loosely.
+        stiffness, ids = matrices[-1].diagonal[:, 0, 0] * part.element_volumes, part.element_ids[: part.n_elements]
+        highest, lowest = np.zeros(len(self.volumes)), np.full(len(self.volumes), part.facts.n_elements)
+        np.maximum.at(highest, self._piece, stiffness)
+        stiff = stiffness >= 1e-3 * part.comm.max(highest)[self._piece]
+        np.minimum.at(lowest, self._piece[stiff], ids[stiff])
+        self.anchors = np.flatnonzero((ids == part.comm.min(lowest)[self._piece]) & self.pieces[self._piece])
 
-    def pin(self, matrix: BlockMatrix) -> None:
-        """Make the matrix regular. For balanced data its solution is the old one with mean 0 on each anchor."""
+    def pin(self, matrix: BlockMatrix) -> Floats:
+        """Make the matrix regular, and return the (anchor,) terms that were added to its diagonal.
+
+        For balanced data its solution is the old one with mean 0 on each anchor.
+        """
         stiffness = np.where(
             matrix.diagonal[self.anchors, 0, 0] > 0, *matrix.diagonal[self.anchors][:, [0, 1], [0, 1]].T
         )
         matrix.diagonal[self.anchors, 0, 0] += stiffness
         matrix.conforming[self.anchors, 0, 0] += stiffness
+        return stiffness
 
     def totals(self, u: Floats) -> Floats:
         """(piece,) ∫ u on the floating pieces, and 0 on the others."""

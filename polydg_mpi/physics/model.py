@@ -15,6 +15,7 @@ from polydg_mpi.operators.equation import Equation, Wall, divergence, gradient
 from polydg_mpi.physics.binding import Binder
 from polydg_mpi.physics.cells.model import CellModel
 from polydg_mpi.physics.problems import Data, Diffusion, Dirichlet, Heat, Labelled, Neumann, Robin
+from polydg_mpi.space.cutting import jump_surfaces
 
 
 class Membrane(NamedTuple):
@@ -56,10 +57,13 @@ class Model:
 def diffusion_model(problem: Diffusion, binder: Binder) -> Model:
     exact = binder.scalar(problem.exact, "exact")
     timed = isinstance(problem, Heat)
+    if not (problem.boundary or exact):
+        report = binder.monitor.notice if timed else binder.monitor.info
+        report("There is no boundary condition, so u = 0 on the whole boundary. NEUM all 0 would insulate it")
     equation = build_equation(
         binder,
         binder.conductivity(problem.diffusion, "diffusion", problem.fibres),
-        binder.boundary.assign(problem.boundary or {"all": Dirichlet()}, "boundary"),
+        binder.conditions(problem.boundary or {"all": Dirichlet()}, "boundary"),
         binder.scalar(problem.source, "source", None if problem.source is None else binder.zero),
         exact,
         rate(exact) if exact and timed else binder.zero,
@@ -107,21 +111,25 @@ def build_equation(
         classes = tuple(number for number, other in conditions.items() if other is entry)
         name = f"{type(condition).__name__} condition{suffix} on face class {min(classes)}"
         coefficient = Labelled(condition.coefficient if isinstance(condition, Robin) else 0.0, origin)
-        robin = binder.scalar(coefficient, f"kind of {name}", zero) or zero
+        robin = binder.on_boundary(coefficient, f"kind of {name}") or zero
         derived = (
             exact
             if isinstance(condition, Dirichlet)
             else normal_flux.map(lambda q, k, u: q + k * u, robin, exact or zero)
         )
-        value = binder.scalar(Labelled(condition.value, origin), name, derived or zero) or zero
-        walls.append(Wall(classes, isinstance(condition, Dirichlet), value, robin))
+        given = binder.on_boundary(Labelled(condition.value, origin), name, derived)
+        value = given or derived or zero
+        dirichlet = isinstance(condition, Dirichlet)
+        jumps = jump_surfaces(exact or zero, zero if dirichlet else normal_flux)
+        walls.append(Wall(classes, dirichlet, value, robin, given is None and bool(jumps)))
     if free := tuple(number for number in binder.boundary.everything if number not in conditions):
         walls.append(Wall(free, False, zero, zero))
         count, total_count = sum(facts.boundary_counts[number] for number in free), sum(facts.boundary_counts)
         report = binder.monitor.notice if conditions else binder.monitor.info
-        report(f"{count:,} of {total_count:,} boundary faces have no condition{suffix}, and so zero flux")
+        remedy = ". NEUM all would give them that of the exact solution" * bool(exact)
+        report(f"{count:,} of {total_count:,} boundary faces have no condition{suffix}, and so zero flux{remedy}")
     if facts.folded:
-        walls.append(Wall((FOLDED,), False, normal_flux, zero))
+        walls.append(Wall((FOLDED,), False, normal_flux, zero, bool(jump_surfaces(normal_flux))))
     equation = Equation(diffusion, flow, decay, source or zero, tuple(walls), exact)
     for switched in [*equation.coefficients, *(wall.value for wall in walls if wall.prescribes_value)]:
         for origin in {switched.origins[tag] for tag, f in switched.formulas.items() if time_switches(list(f.flat))}:

@@ -77,7 +77,8 @@ class Probes:
         for number, name in enumerate(self.names):
             times, trace = table[np.isfinite(table[:, 1 + number])][:, [0, 1 + number]].T
             first, activation = int(np.argmax(trace > threshold)), None
-            if trace[first] > threshold:
+            # A probe that was added at a restart has missed the activation.
+            if trace[first] > threshold and (first or len(trace) == len(table)):
                 around = slice(max(first - 1, 0), first + 1)
                 activation = float(np.interp(threshold, trace[around], times[around]))
             last = dict(zip(["value", *self.fields[1:]], table[-1, 1 + number :: len(self.names)].tolist()))

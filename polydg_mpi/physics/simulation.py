@@ -110,5 +110,5 @@ def check_data(part: Part, model: Model, time: float, everything: bool) -> None:
         for equation in model.equations.values() if everything else ():
             for wall in equation.walls:
                 for patches in over_facets(part, 2, wall.facets(part)):
-                    non_negative(wall.robin, patches, time)
-                    wall.value(patches, time)
+                    non_negative(wall.robin, wall.places(patches), time)
+                    wall.value(wall.places(patches), time)

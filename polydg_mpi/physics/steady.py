@@ -5,13 +5,18 @@ from typing import Any
 import numpy as np
 
 from polydg_mpi.arrays import Floats
+from polydg_mpi.errors import SolverError
 from polydg_mpi.operators.indicators import squared_indicators
 from polydg_mpi.operators.loads import volume_load
+from polydg_mpi.physics.cautions import notice_idle_data
+from polydg_mpi.physics.evolution import norm
 from polydg_mpi.physics.floating import NOTICEABLE, Floating
 from polydg_mpi.physics.settings import Adapt
 from polydg_mpi.physics.simulation import Simulation
 from polydg_mpi.solvers.linear import LinearSolver
 from polydg_mpi.solvers.systems import System
+
+_LOOSE = 1e-9  # terms that are this much smaller than their neighbours keep too few digits in a sum
 
 
 class Steady:
@@ -24,13 +29,26 @@ class Steady:
         self.facts: dict[str, Any] = {}
         self.history: list[list[float]] = []
         self.indicator: Floats | None = None
+        self._require_equations()
         self.floating = Floating(self.space, [self.matrix])
-        self.floating.pin(self.matrix)
+        self._loose = Floating(self.space, [self.matrix], _LOOSE)
+        self._pins = self._loose.pin(self.matrix)
         self._solve()
         while simulation.settings.adapt and self._raise_degrees(simulation.settings.adapt):
             self._solve()
         if self.floating.any:
             self._report_floating()
+        notice_idle_data(simulation)
+
+    def _require_equations(self) -> None:
+        part, diffusion = self.simulation.part, self.operator.equation.diffusion
+        with part.comm.together():
+            if (empty := (self.matrix.diagonal[:, 0, 0] == 0) & (self.matrix.diagonal[:, 1, 1] == 0)).any():
+                tag = int(part.element_materials[empty.argmax()])
+                raise SolverError(
+                    f"{diffusion.origins[tag]} is 0 in material {tag}, where there is no reaction or flow either, so "
+                    "nothing determines u. Give it a small value, or take that part out of the mesh"
+                )
 
     def _solve(self) -> None:
         with self.monitor.phase("assemble"):
@@ -41,21 +59,54 @@ class Steady:
             if self.floating.any:
                 self._net, self.facts["incompatibility"] = self.floating.balance(load)
             self.u = solver.solve(load[None])[0]
-            self._pinned = self.u.copy() if self.floating.any else self.u
-            if self.floating.any:
-                self._fix_means(solver)
+            if self._loose.any:
+                self._release(solver, load)
+            self._check_round_off(solver)
 
-    def _fix_means(self, solver: LinearSolver) -> None:
-        floating, exact, free = self.floating, self.simulation.model.exact.get("u"), self.space.zeros()
-        if self.matrix.peclet:  # with a flow the free function is no constant: it answers a load on the anchor
-            free[floating.anchors, 0] = 1
+    def _release(self, solver: LinearSolver, load: Floats) -> None:
+        """Undo the pins, by adding the response to a load on each anchor.
+
+        Its amount fixes the mean of a floating piece. In any other it makes the losses balance the load.
+        """
+        floating, loose, free, part = self.floating, self._loose, self.space.zeros(), self.simulation.part
+        held = loose.pieces & ~floating.pieces
+        if self.matrix.peclet or held.any():
+            free[loose.anchors, 0] = self._pins * self.space.root_volumes[loose.anchors]
             free = solver.solve(free[None])[0]
         else:
             floating.add_constants(free, floating.pieces)
-        with self.simulation.comm.together():
-            target = volume_load(self.space, exact) if exact else 0
-        amounts = floating.totals(target - self.u) / np.where(floating.pieces, floating.totals(free), 1)
-        self.u += floating.spread(amounts)[:, None] * free
+        exact = self.simulation.model.exact.get("u")
+        with part.comm.together():
+            target = volume_load(self.space, exact) if exact and floating.any else 0
+        missing, unit = floating.totals(target - self.u), floating.totals(free)
+        if held.any():
+            losses = self.operator.form(0).losses()
+            missing += held * (loose.totals(load) - part.sum_by_piece((losses * self.u).sum(axis=1)))
+            unit += held * part.sum_by_piece((losses * free).sum(axis=1))
+        self.u += loose.spread(missing / np.where(loose.pieces, unit, 1))[:, None] * free
+
+    def _image(self) -> Floats:
+        """The matrix without its pins, times u."""
+        image, anchors = self.matrix.apply(self.u), self._loose.anchors
+        image[anchors, 0] -= self._pins * self.u[anchors, 0]
+        return image
+
+    def _check_round_off(self, solver: LinearSolver) -> None:
+        """A good conductor that only a poor one holds takes its level from digits that the matrix lacks."""
+        comm, strategy = self.simulation.comm, self.simulation.strategy
+        stiffness = self.matrix.diagonal[:, 0, 0] * self.simulation.part.element_volumes
+        if comm.min(stiffness.min(initial=np.inf)) >= _LOOSE * comm.max(stiffness.max(initial=0.0)):
+            return
+        record, noise = vars(strategy).copy(), self.space.zeros()  # the summary tells of the solve for u alone
+        noise[:, 0] = np.finfo(float).eps * self.matrix.diagonal[:, 0, 0] * np.abs(self.u[:, 0])
+        response = solver.solve(noise[None], norm(self.simulation, self.u))[0]
+        vars(strategy).update(record)
+        doubt, size = (comm.max(np.abs(v[:, 0] / self.space.root_volumes).max(initial=0.0)) for v in (response, self.u))
+        if doubt > 1e-4 * size:
+            self.monitor.notice(
+                f"Round-off may change u by up to {doubt / size:.0e} of its size, since parts of the domain conduct "
+                "far better than what surrounds them. Lower the contrast: 1e8 acts as a perfect conductor"
+            )
 
     def _report_floating(self) -> None:
         count, total = self.floating.pieces.sum(), len(self.floating.pieces)
@@ -78,9 +129,7 @@ class Steady:
         simulation, comm = self.simulation, self.simulation.comm
         with self.monitor.phase("adapt"):
             degrees = self.space.degrees[: len(self.u)]
-            image = self.matrix.apply(self.u)
-            if self.floating.any:  # without the pin
-                image[self.floating.anchors, 0] = self.matrix.apply(self._pinned)[self.floating.anchors, 0]
+            image = self._image()
             squares = squared_indicators(self.operator, self.u, 0.0, simulation.rules.on(), adapt.indicator, image)
             if adapt.indicator == "full":
                 squares += (simulation.part.diameters * self.operator.oscillation(0.0)) ** 2

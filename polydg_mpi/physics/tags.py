@@ -1,14 +1,17 @@
 """From the tags and names that a user gives to materials, classes of boundary facets and fields."""
 
 from collections.abc import Collection, Mapping
+from functools import reduce
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from polydg_mpi.arrays import Ints
 from polydg_mpi.errors import InputError
+from polydg_mpi.expressions.tree import ZERO, Expression, apply, either, negation, rewrite, variable
 from polydg_mpi.mesh.facts import MeshFacts
 from polydg_mpi.mesh.model import Tag
+from polydg_mpi.monitor import Monitor
 from polydg_mpi.names import spellings
 from polydg_mpi.physics.problems import Labelled
 
@@ -62,6 +65,22 @@ class Tags(NamedTuple):
             cause = f"has the tag {tag} on interior faces alone, which take no boundary condition"
         remedy = f"Its {self.kind} tags are {known}" if known else "It has none: use `all`, or tag faces with FACES"
         raise InputError(f"{origin}: {self.source} {cause}. {remedy}")
+
+    def expand(self, expression: Expression, origin: str, monitor: Monitor) -> Expression:
+        """Make `tag == n` hold wherever the keywords' tag n does, which may be a group of materials."""
+        tag = variable("tag")
+
+        def expanded(node: Expression) -> Expression:
+            if node.operation not in ("==", "!=") or tag not in node.arguments:
+                return node
+            if not (other := node.arguments[node.arguments[0] is tag]).is_number:
+                return node
+            if not (members := self.members.get(other.value, [])):
+                monitor.notice(f"{origin} compares tag with {other.value:g}, which is no material of {self.source}")
+            inside = reduce(either, [apply("==", tag, member) for member in members], ZERO)
+            return inside if node.operation == "==" else negation(inside)
+
+        return rewrite(expression, ["tag"], expanded)
 
     def assign(self, data: Any, name: str) -> dict[int, Labelled]:
         """A datum for each member that has one. A named tag wins over "all"; two named tags must agree."""

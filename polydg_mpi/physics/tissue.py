@@ -16,7 +16,7 @@ from polydg_mpi.physics.binding import Binder
 from polydg_mpi.physics.cells.catalogue import cell_model
 from polydg_mpi.physics.cells.model import CellModel
 from polydg_mpi.physics.model import Membrane, Model, build_equation, rate
-from polydg_mpi.physics.problems import POTENTIALS, Bidomain, Data, Labelled, Monodomain, Tissue
+from polydg_mpi.physics.problems import POTENTIALS, Bidomain, Data, Dirichlet, Labelled, Monodomain, Tissue
 from polydg_mpi.physics.tags import known_field, labelled
 
 
@@ -43,12 +43,15 @@ def tissue_model(problem: Tissue, binder: Binder) -> Model:
         )
     resting = binder.table({tag: m.cell.initial_potential for tag, m in membranes.items()}, "the cell model")
     initial = {"u": resting} | {name: exact[name] for name in ("u", *states) if name in exact} | initial
-    shared = binder.boundary.assign(problem.boundary, "boundary")
+    shared = binder.conditions(problem.boundary, "boundary")
     if isinstance(problem, Monodomain):
         diffusion = binder.conductivity(problem.diffusion, "diffusion", problem.fibres)
         equations = {"u": build_equation(binder, diffusion, shared, sources.get("u"), exact.get("u"), terms)}
         return Model(problem.name, binder, equations, exact, initial, membranes, forcing)
     assert isinstance(problem, Bidomain)
+    for entry in {id(entry): entry for entry in shared.values()}.values() if "u" not in exact else ():
+        if isinstance(entry.value, Dirichlet):
+            binder.monitor.notice(f"{entry.origin} holds for phi_i and phi_e, so u = 0 there. A ground names phi_e")
     equations = {}
     own = {known_field(name, POTENTIALS, "boundary_fields"): lines for name, lines in problem.boundary_fields.items()}
     for name, keyword, sign in (("phi_i", "intracellular", partial(add, 0)), ("phi_e", "extracellular", neg)):
@@ -56,7 +59,7 @@ def tissue_model(problem: Tissue, binder: Binder) -> Model:
         equations[name] = build_equation(
             binder,
             binder.conductivity(getattr(problem, keyword), keyword, problem.fibres),
-            shared | binder.boundary.assign(own.get(name, {}), f"boundary_fields[{name!r}]"),
+            shared | binder.conditions(own.get(name, {}), f"boundary_fields[{name!r}]"),
             source and source.map(sign),
             exact.get(name),
             terms.map(sign),

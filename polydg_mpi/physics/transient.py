@@ -16,6 +16,7 @@ from polydg_mpi.parallel import by_rank, positions
 from polydg_mpi.physics import records
 from polydg_mpi.physics.activation import Activation
 from polydg_mpi.physics.adaptivity import Adapter
+from polydg_mpi.physics.cautions import notice_idle_data
 from polydg_mpi.physics.model import Model
 from polydg_mpi.physics.outputs import Requests
 from polydg_mpi.physics.probes import Probes
@@ -57,6 +58,7 @@ class Transient:
         self.tally: dict[str, Any] = {"dofs": 0, "energy": [], "history": []}
         self.imbalance = 1.0
         if saved is None:
+            notice_idle_data(simulation)
             self.stepper.start()
             self._observe(0.0)
         else:

@@ -17,6 +17,7 @@ from polydg_mpi.solvers.multigrid import Multigrid, NotPositive
 from polydg_mpi.solvers.systems import System
 
 _DIRECT_ELEMENTS, _DIRECT_UNKNOWNS, _FALLBACK_UNKNOWNS = 64, 5000, 400_000
+_SINGULAR = "a singular matrix"
 _TRIALS, _EXACT = 3, 1e-10  # factors that reach this residual at once, this often, are then used without a check
 
 
@@ -127,6 +128,8 @@ class LinearSolver:
             self._exact_solves += as_factorised and outcome.iterations == 1 and outcome.residual < _EXACT
         if not outcome.failure and (np.isnan(outcome.residual) or (self.direct and not scale)):
             outcome = self._verified(flat, x, outcome)
+        elif not (outcome.failure or scale) and self._deceived(flat, x, outcome.residual):
+            outcome = Outcome(outcome.iterations, outcome.residual, _SINGULAR)
         if outcome.failure:
             cause = f"{outcome.failure} after {outcome.iterations} iterations, at a residual of {outcome.residual:.1e}"
             if self.direct or not self._falls_back():
@@ -148,8 +151,16 @@ class LinearSolver:
         return Outcome(
             outcome.iterations,
             residual,
-            "" if sound else "a singular matrix" if self.direct else "no test of convergence",
+            "" if sound else _SINGULAR if self.direct else "no test of convergence",
         )
+
+    def _deceived(self, b: Floats, x: Floats, claimed: float) -> bool:
+        """A preconditioner that is all but singular hides the residual. Rows are scaled, so that contrasts do not."""
+        self._apply(x, image := np.empty_like(x))
+        rows = np.einsum("eii->ei", self.system.matrix.diagonal).max(axis=1) + np.abs(self.system.shift)
+        squares = [np.einsum("fei,fei->e", *[v.reshape(self.shape)] * 2) for v in (b - image, b)]
+        missed, wanted = np.sqrt(self.comm.sum(np.array(squares) @ np.where(rows > 0, rows, np.inf) ** -2.0))
+        return bool(missed > max(1e-3, 1e6 * claimed) * wanted)
 
     def _falls_back(self) -> bool:
         users = any(map(engine().user_chose, ("pc_type", "ksp_type", "ksp_max_it", "ksp_rtol")))
@@ -160,8 +171,11 @@ class LinearSolver:
 
     def _failure(self, cause: str, indefinite: bool) -> PolyDGError:
         remedy = "Try SOLVER direct, a larger TOL, or other PETSc options"
-        if self.direct:
-            remedy = "Check that the diffusion, reaction and boundary conditions determine the solution everywhere"
+        if self.direct or _SINGULAR in cause:
+            remedy = (
+                "Check that the diffusion, reaction and boundary conditions determine the solution everywhere, and "
+                "that no part conducts over 1e9 times better than its surroundings"
+            )
         if self.strategy.penalty is not None and (indefinite or not self.direct):
             remedy = f"PENALTY {self.strategy.penalty:g} may be too small for this mesh: use PENALTY auto, or raise it"
         return on_all_ranks(SolverError(f"the linear solver did not converge: {cause}. {remedy}"))

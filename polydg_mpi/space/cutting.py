@@ -11,6 +11,7 @@ from polydg_mpi.arrays import Bools, Floats, Ints
 from polydg_mpi.expressions.calculus import level_sets
 from polydg_mpi.expressions.evaluate import evaluate
 from polydg_mpi.expressions.field import Field
+from polydg_mpi.expressions.rounding import round_off
 from polydg_mpi.expressions.tree import AXES, Expression
 from polydg_mpi.space.patches import Patches, chunks
 
@@ -50,8 +51,9 @@ def cut(
     pieces = _Pieces(patches.corners, np.empty((count, width)), np.arange(count), np.ones(count))
     for surface in surfaces:
         # A facet that lies in the surface has levels of round-off size, which must not be taken for a shape.
-        noise = 1e-14 * np.median(np.abs(np.nan_to_num(_level(surface, time, 0.0, patches.part.facts.samples))))
-        level = partial(_level, surface, time, float(noise))
+        samples = patches.part.facts.samples
+        noise = 1e-14 * np.median(np.abs(np.nan_to_num(_level(surface, time, 0.0, samples))))
+        level = partial(_level, surface, time, float(noise) + 2 * round_off(surface, samples, time))
         pieces = _split_at_zeros(_refine_where_curved(pieces._replace(levels=level(pieces.corners)), level), level)
     if len(pieces.parents) == count:
         yield patches, slice(None)

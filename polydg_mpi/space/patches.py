@@ -102,9 +102,18 @@ class Patches:
         return replace(self, simplices=simplices, shapes=shapes)
 
     def just_inside(self) -> "Patches":
-        """Moved a little into their simplices, so that data that jump on a facet have this side's value."""
-        centres = self.part.points[self.part.simplices[self.simplices]].mean(axis=1).T[:, :, None]
-        return replace(self, corners=self.corners + 1e-9 * (centres - self.corners))
+        """Facets moved a little into their simplices, so that data that jump on them have this side's value."""
+        inwards = self.part.points[self.part.simplices[self.simplices]].mean(axis=1).T[:, :, None] - self.corners
+        heights = np.abs((inwards[:, :, 0] * self.normals).sum(axis=0))
+        # Far from the origin, or in a thin cell, the move must still outweigh the coordinates' round-off.
+        rounding = 32 * np.spacing(np.abs(self.corners).max(axis=(0, 2), initial=0.0))
+        return replace(self, corners=self.corners + np.clip(rounding / heights, 1e-9, 0.5)[:, None] * inwards)
+
+    def in_plane(self) -> "Patches":
+        """The same, with a coordinate that a patch's corners share exact at all its points."""
+        same, first = replace(self), self.corners[:, :, :1]
+        vars(same)["points"] = first + replace(self, corners=self.corners - first).points
+        return same
 
 
 def cell_patches(part: Part, degree: int, simplices: Ints) -> Patches:

@@ -28,6 +28,7 @@ plain, many = dg.Diffusion(exact="exp(x*y)"), {"solver": "iterative", "tolerance
 neuron = dg.Monodomain(cell="barreto-cressman", diffusion=0.05, initial="-67 + 40 * exp(-9*x*x)")
 bidomain = dg.Bidomain(cell="cubic", extracellular=[2, 1], source="90 * (x + y < 0.5)")
 floating = dg.Diffusion(source="cos(pi*x)", boundary={"all": dg.Neumann()})
+loose = dg.Diffusion(source="1e-12 * x", reaction={2: "1e-12 * (y < 0.3)"}, boundary={"all": dg.Neumann()})
 heat = dg.Heat(exact="sin(x + t*y)")
 runs = {
     "polyhedra": solve(full, cube, degree={1: 2, 2: 3}, npoly=40, **many),
@@ -38,6 +39,7 @@ runs = {
     "idle ranks, direct": solve(plain, square, degree=3, npoly=1),
     "idle in time": solve(neuron, square, npoly=1, time=dg.Time(0.01, 0.3), adapt=dg.Adapt(2), **many),
     "floating": solve(floating, two_squares(), degree=2, **many),
+    "loose": solve(loose, two_squares(), degree=2, **many),
     "steady adaptivity": solve(plain, square, npoly=20, adapt=dg.Adapt(5, tolerance=1e-4), **many),
     "heat": solve(heat, square, degree=2, npoly=9, time=dg.Time(0.1, 1, scheme="bdf3"), **many),
     "bidomain": solve(bidomain, square, degree=2, time=dg.Time(0.05, 0.5), **many),

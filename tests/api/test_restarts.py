@@ -9,7 +9,7 @@ import polydg_mpi as dg
 from polydg_mpi.cli.main import main
 from polydg_mpi.mesh import agglomerate
 from polydg_mpi.space import rules
-from tests.cases import write_case
+from tests.cases import solve, write_case
 from tests.io.result_samples import contents
 from tests.support import assert_whole, finish, polydg, start_until_written, summary
 
@@ -98,7 +98,47 @@ def test_a_probe_may_be_added_at_a_restart(tmp_path):
     solution = run(case, "STOPTIME 2", "PROBE new [0.1, 0.1]", restart=True)
     assert solution.traces["old"] == pytest.approx(np.linspace(-1, 7, 21))
     assert np.isnan(solution.traces["new"]).sum() == 10
-    assert [solution.summary["probes"][name]["activation"] for name in ("old", "new")] == pytest.approx([0.25, 1])
+    assert [solution.summary["probes"][name]["activation"] for name in ("old", "new")] == [pytest.approx(0.25), None]
+
+
+LATE = ["PROBLEM heat", "TIMESTEP 0.01", "STOPTIME 1", "RESTART 1", "SOURCE 9 * (x < 0.1) * (0.5 < t < 0.6)"]
+
+
+@pytest.mark.parametrize(
+    "line",
+    [
+        "SOURCE 8 * (x < 0.1) * (0.5 < t < 0.6)",
+        "SOURCE 9 * (x > 2.9) * (0.5 < t < 0.6)",
+        "SOURCE 9 * (y < 0.1) * (0.5 < t < 0.6)",
+        "SOURCE 9 * (x < 0.1) * (0.7 < t < 0.8)",
+        "NEUM all (x == 0) * (0.8 < t < 0.9)",
+    ],
+)
+def test_a_change_anywhere_in_the_past_is_refused(tmp_path, line):
+    case = write_case(tmp_path, STRIP, *LATE, "NEUM all 0")
+    run(case)
+    with pytest.raises(dg.InputError, match="of another case"):
+        run(case, line, "STOPTIME 1.1", restart=True)
+
+
+def test_a_second_stimulus_may_be_added_after_the_checkpoint(tmp_path):
+    case = write_case(tmp_path, STRIP, *LATE, "NEUM all 0")
+    assert run(case).summary["notices"] == []
+    solution = run(case, f"{LATE[-1]} + 2 * (1.1 < t < 1.2)", "STOPTIME 1.3", restart=True)
+    assert solution.integral() == pytest.approx(9 * 0.1 * 0.1 + 2 * 3 * 0.1)
+    assert solution.summary["notices"] == ["The source is not that of the checkpoint. The new one holds from t = 1 on"]
+
+
+def test_changed_cell_equations_are_refused(tmp_path):
+    def run_with(current, restart):
+        cell = dg.CellModel.from_functions("mine", current, initial_potential=0, suggested_timestep=0.1)
+        output = dg.Output(folder=tmp_path, checkpoint_interval=0.1, restart=restart)
+        return solve(dg.Monodomain(cell=cell, source=1), dg.box([1, 1]), time=dg.Time(0.01, 0.1), output=output)
+
+    run_with(lambda u: u, False)
+    with pytest.raises(dg.InputError, match="cell model in material 1 differs"):
+        run_with(lambda u: 2 * u, True)
+    assert run_with(lambda u: u, True).summary["time"]["restarted_from"] == pytest.approx(0.1)
 
 
 def test_the_last_good_checkpoint_outlives_a_blow_up(tmp_path):

@@ -67,3 +67,13 @@ def test_other_parameter_names_are_taken_in_order():
     assert evaluate(expression, {"x": 3, "y": 1, "t": 5}) == 20
     with pytest.raises(InputError, match="Name its parameters"):
         from_callable(lambda point: point, SAMPLES, 3)
+
+
+@pytest.mark.parametrize("function", [lambda x: 1 + x[0] ** 2 + 2 * x[1] ** 2, lambda x, y: y * x / x.mean()])
+def test_a_function_that_mixes_the_points_is_refused(function):
+    with pytest.raises(InputError, match="depends on the other points"):
+        from_callable(function, SAMPLES, 2)
+
+
+def test_noise_is_allowed():
+    assert is_opaque(from_callable(lambda x: _random.normal(size=x.shape), SAMPLES, 2))

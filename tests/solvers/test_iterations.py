@@ -22,8 +22,11 @@ def test_a_penalty_that_is_too_small_is_named(solver):
 
 @pytest.mark.parametrize("solver", ["auto", "direct", "iterative"])
 def test_a_singular_problem_gives_no_result(solver):
-    with pytest.raises(dg.SolverError):
+    with pytest.raises(dg.SolverError, match="is 0 in material 2"):
         solve(dg.Diffusion(source=1, diffusion={1: 1, 2: 0}), halves(dg.box([4, 4])), solver=solver)
+    cut_off = dg.Diffusion(source=1, diffusion={1: 1, 2: [0, 1]}, boundary={7: dg.Dirichlet(0)})
+    with pytest.raises(dg.SolverError, match="did not converge"):
+        solve(cut_off, halves(dg.box([30, 30])), solver=solver)
 
 
 def test_a_users_solver_that_tests_nothing_is_checked():

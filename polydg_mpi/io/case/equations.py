@@ -98,6 +98,11 @@ def _field_data(deck: Deck, values: Values) -> dict[str, Any]:
     data: dict[str, Any] = {}
     for line in deck.all("EXACT", "SOURCE", "INITIAL"):
         attribute, value = line.keyword.lower(), Labelled(values.scalar(line), line.origin)
+        if like_tag := re.match(r"([0-9]+)\s+([-+]\S.*)", line.text):
+            deck.monitor.notice(
+                f"{line.origin} takes no tag, so the {like_tag[1]} is added. For that material alone, write "
+                f"(tag == {like_tag[1]}) * ({shortened(like_tag[2])})"
+            )
         if line.field in ("", "u"):
             data[attribute] = value
         elif deck.problem in ("diffusion", "heat"):

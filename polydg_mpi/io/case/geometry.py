@@ -9,12 +9,14 @@ import numpy as np
 from polydg_mpi.arrays import Bools, Floats, Ints
 from polydg_mpi.errors import InputError
 from polydg_mpi.expressions.evaluate import evaluate
+from polydg_mpi.expressions.rounding import tolerant
 from polydg_mpi.expressions.tree import AXES, Expression
 from polydg_mpi.io.case.deck import Deck
 from polydg_mpi.io.case.lines import Line
 from polydg_mpi.io.case.values import Values
 from polydg_mpi.mesh.model import Mesh
 from polydg_mpi.monitor import Monitor
+from polydg_mpi.physics.tags import Tags
 
 
 @dataclass(frozen=True)
@@ -37,8 +39,12 @@ class Geometry:
         )
         for line, condition in self.selections:
             with line.blamed():
-                tagged = tag_cells if line.keyword == "REGION" else tag_faces
-                mesh = tagged(mesh, line.subject, partial(_meets, condition))
+                materials = Tags.of_materials(mesh.source, np.unique(mesh.materials).tolist(), mesh.material_groups)
+                expanded = materials.expand(condition, line.origin, monitor)
+                if line.keyword == "REGION":
+                    mesh = tag_cells(mesh, line.subject, partial(_meets, expanded))
+                else:
+                    mesh = tag_faces(mesh, line.subject, partial(_meets, tolerant(expanded, mesh.samples)))
         return mesh
 
 

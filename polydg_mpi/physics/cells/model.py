@@ -10,6 +10,7 @@ import numpy as np
 
 from polydg_mpi.arrays import Bools, Floats
 from polydg_mpi.errors import InputError
+from polydg_mpi.physics.cells.user_functions import adapted
 from polydg_mpi.physics.cells.workspace import CURRENT_ROW, DECAY, RATE, ROWS_PER_STATE, state_row, workspace
 
 GATE = (0.0, 1.0)
@@ -117,6 +118,7 @@ class CellModel:
     ) -> "CellModel":
         """A model from NumPy functions, each called with u and then every state: first `states`, then `gates`.
 
+        A function whose parameters all have the names of u and the states gets those, in any order.
         `states` maps a name to its initial value and the function for dy/dt. `gates` maps a name to its initial value
         and a function that returns (y_∞, τ), for dy/dt = (y_∞ − y)/τ.
         """
@@ -137,7 +139,12 @@ class CellModel:
                 )
         initial = [value for value, _ in (*states.values(), *gates.values())]
         functions = [function for _, function in (*states.values(), *gates.values())]
-        stiff = [state in gates for state in names]
+        stiff, start_values = (
+            [state in gates for state in names],
+            dict(zip(("u", *names), [initial_potential, *initial])),
+        )
+        current = adapted(current, start_values, f"cell model {name}: the current", False)
+        functions = [adapted(f, start_values, f"cell model {name}: {s}", s in gates) for s, f in zip(names, functions)]
 
         def evaluate(work: Floats, u: Floats, values: Floats, start: int, count: int) -> None:
             rows = _rows(work, len(names), _NUMPY_BLOCK, count)

@@ -14,6 +14,7 @@ from polydg_mpi.physics.cells.model import CellModel
 
 _MOST_STEPS = 50_000_000
 _MOST_SAMPLES = 50_000
+_DRIFT = 0.02  # of the steepest slope
 
 
 @dataclass(frozen=True)
@@ -31,7 +32,7 @@ class Spike:
     activation: float | None  # the upward crossing of the threshold
     time: float  # of the peak
     peak: float
-    apd90: float | None  # between the crossings of peak − 0.9 (peak − the lowest value since the last spike)
+    apd90: float | None  # the time above peak − 0.9 (peak − the lowest since the last spike), from the upstroke on
 
 
 def simulate(
@@ -110,7 +111,12 @@ def find_spikes(times: Floats, u: Floats, threshold: float) -> list[Spike]:
         rising, falling = np.flatnonzero(u[before:top] <= level), np.flatnonzero(u[top:after] <= level)
         apd90 = None
         if start and len(rising) and len(falling):
-            apd90 = _crossing(times, u, top + falling[0] - 1, level) - _crossing(times, u, before + rising[-1], level)
+            # A pacemaker drifts across the level long before its upstroke.
+            slopes = np.diff(u[before + rising[-1] : top + 1])
+            drifting = np.flatnonzero(slopes[: slopes.argmax()] < _DRIFT * slopes.max())
+            onset = _crossing(times, u, before + rising[-1], level)
+            onset = float(times[before + rising[-1] + drifting[-1] + 1]) if len(drifting) else onset
+            apd90 = _crossing(times, u, top + falling[0] - 1, level) - onset
         spikes.append(Spike(activation, time, peak, apd90))
     return spikes
 

@@ -142,3 +142,30 @@ def test_vector_math_agrees_with_numpy():
             with np.errstate(all="ignore"):
                 expected = np.exp(x), np.log(x), np.power(x, y)
             np.testing.assert_allclose(functions(x, y), expected, rtol=1e-12)
+
+
+def test_a_slow_drift_is_no_part_of_the_duration():
+    times = np.linspace(0, 40, 4001)
+    (spike,) = find_spikes(times, np.interp(times, [0, 30, 30.1, 31.1, 40], [-80, -55, 20, -80, -80]), 0.0)
+    assert spike.apd90 == pytest.approx(1, abs=0.02)
+
+
+def test_a_users_functions_get_their_arguments_by_name():
+    gates, states = {"h": (0.5, lambda u: (u, 2))}, {"w": (3, lambda h, w: h - w)}
+    options = {"initial_potential": 0, "suggested_timestep": 1}
+    model = CellModel.from_functions("mine", lambda u, h, w: u + 10 * w, gates=gates, states=states, **options)
+    assert evaluated(model, [1.0]).ravel() == pytest.approx([31, -2.5, 0.25])
+
+
+@pytest.mark.parametrize(
+    ("gate", "message"),
+    [
+        (lambda u, h: u - h, "returns no pair"),
+        (lambda u, h: (u, -1), "time constant -1"),
+        (lambda u, h: (1 if u < 0 else 0, 1), "fails on arrays"),
+        (lambda v: (v, 1), "Take u, h"),
+    ],
+)
+def test_a_users_function_is_tried_at_once(gate, message):
+    with pytest.raises(InputError, match=message):
+        CellModel.from_functions("mine", lambda u: u, gates={"h": (1, gate)}, initial_potential=0, suggested_timestep=1)
