@@ -18,6 +18,7 @@ from polydg_mpi.solvers.systems import System
 
 _DIRECT_ELEMENTS, _DIRECT_UNKNOWNS, _FALLBACK_UNKNOWNS = 64, 5000, 400_000
 _SINGULAR = "a singular matrix"
+_SLOW_SOLVES, _SLOW_ITERATIONS = 30, 12  # in 2D, applying factors costs about as much as four iterations
 _TRIALS, _EXACT = 3, 1e-10  # factors that reach this residual at once, this often, are then used without a check
 
 
@@ -61,7 +62,7 @@ class LinearSolver:
         system, matrix = self.system, self.system.matrix
         users = engine().user_chose("pc_type")
         self.direct, self._built_shift = direct and not users, system.shift
-        self._exact_solves = 0
+        self._exact_solves = self._solves = self._iterations = 0
         self._multigrids: list[Multigrid] = []
         self._change = self._basis_change()
         definite = matrix.symmetric
@@ -124,7 +125,8 @@ class LinearSolver:
             self._krylov.precondition(flat, x)
             outcome = Outcome(1, strategy.residual)
         else:
-            outcome = self._krylov.solve(flat, x, strategy.tolerance, strategy.tolerance * scale * self._unit)
+            with np.errstate(invalid="ignore", over="ignore"):  # the outcome reports what is not finite
+                outcome = self._krylov.solve(flat, x, strategy.tolerance, strategy.tolerance * scale * self._unit)
             self._exact_solves += as_factorised and outcome.iterations == 1 and outcome.residual < _EXACT
         if not outcome.failure and (np.isnan(outcome.residual) or (self.direct and not scale)):
             outcome = self._verified(flat, x, outcome)
@@ -140,7 +142,19 @@ class LinearSolver:
         strategy.solves += 1
         strategy.iterations += outcome.iterations
         strategy.residual = outcome.residual * outcome.share
+        self._solves, self._iterations = self._solves + 1, self._iterations + outcome.iterations
+        if self._solves == _SLOW_SOLVES:
+            self._suggest_factors()
         return self._convert(x.reshape(self.shape), 0, True)
+
+    def _suggest_factors(self) -> None:
+        """The choice is the user's: a switch in mid-run would outgrow the memory estimate, and alter restarts."""
+        mean, planar = self._iterations / self._solves, self.system.matrix.conforming.shape[1] == 3
+        if planar and mean >= _SLOW_ITERATIONS and not self.direct and self._falls_back():
+            self.strategy.monitor.notice(
+                f"Each solve takes about {mean:.0f} iterations, with the same matrix. In 2D, SOLVER direct is then "
+                "usually faster, and needs more memory."
+            )
 
     def _verified(self, b: Floats, x: Floats, outcome: Outcome) -> Outcome:
         """The factors of a singular matrix can deceive the Krylov solver's estimate, and a user's may make none."""

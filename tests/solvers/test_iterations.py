@@ -20,6 +20,7 @@ def test_a_penalty_that_is_too_small_is_named(solver):
         solve(dg.Diffusion(exact="x"), slivers(), penalty=10, solver=solver)
 
 
+@pytest.mark.filterwarnings("error::RuntimeWarning")
 @pytest.mark.parametrize("solver", ["auto", "direct", "iterative"])
 def test_a_singular_problem_gives_no_result(solver):
     with pytest.raises(dg.SolverError, match="is 0 in material 2"):
@@ -27,6 +28,15 @@ def test_a_singular_problem_gives_no_result(solver):
     cut_off = dg.Diffusion(source=1, diffusion={1: 1, 2: [0, 1]}, boundary={7: dg.Dirichlet(0)})
     with pytest.raises(dg.SolverError, match="did not converge"):
         solve(cut_off, halves(dg.box([30, 30])), solver=solver)
+
+
+@pytest.mark.parametrize(
+    ("solver", "step", "advised"), [("auto", 1e-2, 1), ("auto", 1e-9, 0), ("iterative", 1e-2, 0), ("direct", 1e-2, 0)]
+)
+def test_slow_steps_in_2d_suggest_the_direct_solver(solver, step, advised):
+    problem, time = dg.Heat(source="x * sin(300 * t)", initial="sin(pi*x) * sin(pi*y)"), dg.Time(step, 40 * step)
+    notices = solve(problem, dg.box([18, 18]), degree=3, time=time, solver=solver).summary["notices"]
+    assert sum("SOLVER direct" in notice for notice in notices) == advised
 
 
 def test_a_users_solver_that_tests_nothing_is_checked():
