@@ -44,6 +44,7 @@ class CellMesh:
     cell_data: dict[str, Floats] = field(default_factory=dict)
     source: str = "the mesh"
     numbers: Ints | None = None
+    unjoined: bool = False
 
     @property
     def dimension(self) -> int:
@@ -91,6 +92,7 @@ class CellMesh:
             cell_data=self.cell_data,
             source=self.source,
             blocks=None if all(block.is_simplex for block in self.blocks) else self.blocks,
+            unjoined=self.unjoined,
         )
 
     def _tagged_facets(self) -> tuple[Ints, Ints]:
@@ -131,6 +133,7 @@ def listed_cells(mesh: Mesh, split: bool = False) -> CellMesh:
         boundary_names=mesh.boundary_names,
         cell_data={name: values[parents] for name, values in mesh.cell_data.items()},
         source=mesh.source,
+        unjoined=mesh.unjoined,
     )
 
 

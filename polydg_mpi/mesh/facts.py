@@ -30,6 +30,7 @@ class MeshFacts:
         interior_tags: tags that lie on some interior facets.
         arrays: name → number of components of each cell array.
         fingerprint: changes with the geometry, the materials and the elements.
+        unjoined: whether parts meet at facets that do not match, and so are solved apart.
     """
 
     source: str
@@ -52,6 +53,7 @@ class MeshFacts:
     interior_tags: list[int]
     arrays: dict[str, int]
     fingerprint: str
+    unjoined: bool = False
 
 
 def survey(mesh: Mesh) -> tuple[MeshFacts, Ints, Ints]:
@@ -87,6 +89,7 @@ def survey(mesh: Mesh) -> tuple[MeshFacts, Ints, Ints]:
         interior_tags=interior_tags,
         arrays={name: values[0].size for name, values in mesh.cell_data.items()},
         fingerprint=f"{mesh.n_cells} cells in {len(pieces)} elements, checksum {checksum:08x}",
+        unjoined=mesh.unjoined,
     )
     return facts, facet_classes, pieces
 

@@ -37,6 +37,7 @@ class Mesh:
         cell_data: name → (cell, ...) arrays, such as fibre directions.
         source: the file's name, for messages.
         blocks: the cells' own corners, for refining and writing them; None where all cells are simplices.
+        unjoined: whether reading found parts that meet at facets which do not match, and so are solved apart.
     """
 
     points: Floats
@@ -51,6 +52,7 @@ class Mesh:
     cell_data: dict[str, Floats] = field(default_factory=dict)
     source: str = "the mesh"
     blocks: tuple[AnyBlock, ...] | None = None
+    unjoined: bool = False
 
     @property
     def dimension(self) -> int:
