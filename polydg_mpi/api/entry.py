@@ -43,7 +43,7 @@ def solve(
     *,
     degree: int | Mapping[Tag, int] = 1,
     npoly: int | None = None,
-    method: str = "SIP",
+    method: str = "auto",
     penalty: float | None = None,
     basis: str = "legendre",
     solver: str = "auto",
@@ -60,7 +60,7 @@ def solve(
         mesh: a mesh, or the path of one.
         degree: 1 to 8, for all materials or by tag.
         npoly: agglomerate into this many elements.
-        method: "SIP", "IIP" or "NIP".
+        method: "auto", "SIP", "IIP" or "NIP".
         penalty: the number α, in place of the computed penalty.
         basis: "legendre"; on simplices also "dubiner" or "lagrange".
         solver: "auto", "direct" or "iterative".

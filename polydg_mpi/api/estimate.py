@@ -57,7 +57,7 @@ def _numbers(part: Part, model: Model, settings: Settings, degree: int, dofs: in
     """How many 8-byte numbers this rank will add, at its peak."""
     d, facts, count, pairs = part.dimension, part.facts, part.n_elements, part.interfaces.pairs.shape[1]
     modes, equations = basis_size(d, degree), list(model.equations.values())
-    symmetric = settings.method == "SIP" and all(equation.velocity.is_zero for equation in equations)
+    symmetric = settings.method in ("auto", "SIP") and all(equation.velocity.is_zero for equation in equations)
     blocks, fields = count + pairs * (1 if symmetric else 2), len(equations)
     copies = (3 if any(equation.varies_in_time for equation in equations) else 1) * (5 if fields == 2 else 1)
     kept: float = modes**2 * (blocks * copies + (0 if facts.simplicial else 1.5 * len(part.element_ids)))

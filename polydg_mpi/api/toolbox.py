@@ -16,7 +16,6 @@ from polydg_mpi.errors import InputError
 from polydg_mpi.expressions.field import Field
 from polydg_mpi.launch import world
 from polydg_mpi.mesh.model import Mesh, Tag
-from polydg_mpi.operators.form import Method
 from polydg_mpi.operators.loads import data_cells, volume_load
 from polydg_mpi.operators.operator import Operator
 from polydg_mpi.physics.binding import Binder
@@ -24,7 +23,7 @@ from polydg_mpi.physics.floating import Floating
 from polydg_mpi.physics.model import build_equation
 from polydg_mpi.physics.problems import Boundary, Data
 from polydg_mpi.physics.settings import Settings
-from polydg_mpi.physics.simulation import default_tolerance, element_degrees, make_strategy, material_degrees
+from polydg_mpi.physics.simulation import choose_method, default_tolerance, element_degrees, make_strategy, material_degrees
 from polydg_mpi.solvers.coarse import LinearModes
 from polydg_mpi.solvers.linear import LinearSolver
 from polydg_mpi.solvers.systems import System
@@ -45,14 +44,14 @@ class Discretisation:
         *,
         degree: int | Mapping[Tag, int] = 1,
         npoly: int | None = None,
-        method: str = "SIP",
+        method: str = "auto",
         penalty: float | None = None,
         solver: str = "auto",
     ) -> None:
         settings = Settings(degree=degree, npoly=npoly, method=method, penalty=penalty, solver=solver)
         self._monitor = Warner()
         self._part = part = share_mesh(world(), mesh_loader(mesh), settings, set(), self._monitor)[0]
-        self._binder, self._method = Binder(part.facts, self._monitor, 0.0), Method(settings.method, penalty)
+        self._binder, self._method = Binder(part.facts, self._monitor, 0.0), choose_method(settings, part)
         degrees = material_degrees(settings, self._binder.materials)
         self._space = space = Space(part, element_degrees(part, degrees), max(degrees.values()))
         self._values = PointValues(space)

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from polydg_mpi.arrays import Floats, Ints, offsets, ranges, run_starts
-from polydg_mpi.mesh.faces import BOUNDARY
+from polydg_mpi.mesh.faces import BOUNDARY, facet_nodes
 from polydg_mpi.mesh.facts import MeshFacts
 from polydg_mpi.mesh.model import signed_volumes
 from polydg_mpi.parallel import Comm, Halo
@@ -132,6 +132,20 @@ class Part:
     def _across(self) -> Ints:
         """(simplex, facet) the element on the other side, or −1."""
         return np.where(self.twins == BOUNDARY, -1, self.elements_of(self.twins))
+
+    def facet_measures(self, facets: Ints) -> Floats:
+        """(facet,) areas, or lengths in 2D."""
+        corners = self.coordinates.take(facet_nodes(self.simplices, facets).T, axis=1)
+        u, v = corners[:, 1] - corners[:, 0], corners[:, -1] - corners[:, 0]
+        sides = u if self.dimension == 2 else np.array([u[k - 2] * v[k - 1] - u[k - 1] * v[k - 2] for k in range(3)]) / 2
+        return np.sqrt(np.einsum("af,af->f", sides, sides))
+
+    @cached_property
+    def widths(self) -> Floats:
+        """(element,) 2d |K| / |∂K|: a cube's edge, a ball's diameter, and d times the thickness of a sheet."""
+        facets = self.surface_facets
+        areas = np.bincount(self.elements_of(facets), self.facet_measures(facets), self.n_elements)
+        return 2 * self.dimension * self.element_volumes / areas
 
     def elements_of(self, facets: Ints) -> Ints:
         return self.element_of[facets // (self.dimension + 1)]

@@ -15,21 +15,26 @@ from polydg_mpi.operators.equation import (
     Wall,
     divergence,
     facets_for,
+    facets_of_classes,
     interfaces_for,
     non_negative,
     one_sided,
 )
 from polydg_mpi.operators.faces import add_face_terms
-from polydg_mpi.operators.penalty import ComputedPenalty, GivenPenalty, raise_where_varying, trace_constants
+from polydg_mpi.operators.lifting import Lifting
+from polydg_mpi.operators.penalty import ComputedPenalty, GivenPenalty, SoftPenalty, raise_where_varying, trace_constants
 from polydg_mpi.solvers.blocks import BlockMatrix
 from polydg_mpi.space.patches import Patches, over_cells
 from polydg_mpi.space.space import Space
 
-THETAS = {"SIP": -1.0, "IIP": 0.0, "NIP": 1.0}
+THETAS = {"lifted": -1.0, "SIP": -1.0, "IIP": 0.0, "NIP": 1.0}
 
 
 class Method(NamedTuple):
-    """`penalty` is None for the computed one. If `adaptive`, degrees may change after assembly."""
+    """`penalty` is None for the computed one. If `adaptive`, degrees may change after assembly.
+
+    The name "lifted" is for polytopes at fixed degrees, and takes no penalty.
+    """
 
     name: str = "SIP"
     penalty: float | None = None
@@ -55,32 +60,41 @@ class Form:
         self.space, self.equation, self.time, self.theta = space, equation, time, THETAS[method.name]
         part, self._flows = space.part, not equation.velocity.is_zero
         self.degree = 2 * space.max_degree + 2 * any(field.varies_in_cells for field in equation.coefficients)
-        symmetric = method.name == "SIP" and not self._flows
+        symmetric, lifted = self.theta == -1 and not self._flows, method.name == "lifted"
+        # Between elements, the lifted form is consistent and stable with a rule that is exact for the fluxes alone.
+        self._interface_degree = self.degree - (lifted and not self._flows)
         self.matrix = BlockMatrix.zeros(
             part.halo, space.sizes, part.interfaces.pairs, space.size, space.dimension, symmetric
         )
         blocks = self.matrix.diagonal
         with part.comm.together():
             volume.add_diffusion(space, equation.diffusion, time, blocks)
-            per_element = part.diameters if method.penalty else self._trace_constants(method.adaptive)
+            constants = None if method.penalty or lifted else self._trace_constants(method.adaptive)
+        self.penalty: GivenPenalty | ComputedPenalty | SoftPenalty
+        self.lifting = Lifting(space, blocks, self._dirichlet_facets()) if lifted else None
+        if constants is not None:
+            self.penalty = ComputedPenalty(part.halo.extend(constants))
+        elif method.penalty:
+            self.penalty = GivenPenalty(method.penalty, part.halo.extend(part.diameters))
+        else:
+            self.penalty = SoftPenalty(part.halo.extend(part.widths))
+        with part.comm.together():
             volume.add_advection(space, equation.velocity, time, blocks)
             volume.add_reaction(space, equation.reaction, time, blocks)
             scales = self._flow_scales()
-        per_element = part.halo.extend(per_element)
-        self.penalty = GivenPenalty(method.penalty, per_element) if method.penalty else ComputedPenalty(per_element)
         self._speed, (advection, diffusion) = part.comm.max(scales[0]), part.comm.sum(scales[1:])
         if self._flows:
             self.matrix.peclet = min(max(advection / (diffusion or 1e-300), 1e-30), 1e30)
         with part.comm.together():
-            for wall in equation.walls:
-                self._add_wall(wall, self.matrix)
+            self._add_walls(self.matrix)
             self.matrix.conforming[:] = blocks[:, : space.dimension + 1, : space.dimension + 1]
             for sides, pairs in self.interfaces():
                 self._add_faces(sides, pairs, self.matrix)
 
     def interfaces(self, chosen: Ints | None = None) -> Iterator[tuple[list[Patches], Ints]]:
         most = volume.most_patches(self.space, self._block_sides)
-        return interfaces_for(self.equation.face_fields(), self.time, self.space.part, self.degree, chosen, most)
+        fields = self.equation.face_fields()
+        return interfaces_for(fields, self.time, self.space.part, self._interface_degree, chosen, most)
 
     def traces(self, sides: list[Patches]) -> Traces:
         tensors = np.array([one_sided(self.equation.diffusion, side, self.time) for side in sides])
@@ -108,8 +122,7 @@ class Form:
         rest = BlockMatrix.zeros(part.halo, space.sizes, self.matrix.pairs[:, :0], space.size, space.dimension, True)
         with part.comm.together():
             volume.add_reaction(space, self.equation.reaction, self.time, rest.diagonal)
-            for wall in self.equation.walls:
-                self._add_wall(wall, rest)
+            self._add_walls(rest)
         return rest.diagonal[:, 0] * space.root_volumes[:, None]
 
     def change_degrees(self, before: Ints) -> Ints:
@@ -175,16 +188,38 @@ class Form:
         return scales
 
     def _add_faces(self, sides: list[Patches], pairs: Ints | None, matrix: BlockMatrix) -> None:
-        traces = self.traces(sides)
-        factors = [traces.penalty, -traces.penalty]
+        """The terms of interfaces or of a Dirichlet wall, but for those that the lifting adds on all walls at once."""
+        penalty, directions = np.zeros((1, 1)), None
+        if self.lifting is None:
+            penalty, directions = self._diffusive(sides)
+            directions = -directions
+        elif pairs is not None:
+            self.lifting.add_interfaces(matrix, sides, pairs, *self._diffusive(sides))
+        factors = [penalty, -penalty]
         if self._flows:
             speed = self.normal_speed(sides)
-            factors = [np.maximum(speed, 0) + traces.penalty, np.minimum(speed, 0) - traces.penalty]
-        directions = -traces.weights[:, None] * traces.conormals
-        add_face_terms(self.space, matrix, sides, pairs, np.array(factors[: len(sides)]), directions, self.theta)
+            factors = [np.maximum(speed, 0) + penalty, np.minimum(speed, 0) - penalty]
+        if self._flows or self.lifting is None:
+            add_face_terms(self.space, matrix, sides, pairs, np.array(factors[: len(sides)]), directions, self.theta)
+
+    def _diffusive(self, sides: list[Patches]) -> tuple[Floats, Floats]:
+        """σ, and the (side, axis, patch, point or 1) directions w a n of the mean flux."""
+        traces = self.traces(sides)
+        return traces.penalty, traces.weights[:, None] * traces.conormals
+
+    def _dirichlet_facets(self) -> Ints:
+        classes = [number for wall in self.equation.walls if wall.dirichlet for number in wall.classes]
+        return facets_of_classes(self.space.part, classes)
+
+    def _add_walls(self, matrix: BlockMatrix) -> None:
+        for wall in self.equation.walls:
+            self._add_wall(wall, matrix)
+        if self.lifting:
+            chunks = (patches for wall in self.equation.walls if wall.dirichlet for patches in self.on_wall(wall))
+            self.lifting.add_walls(matrix, ((patches, *self._diffusive([patches])) for patches in chunks))
 
     def _add_wall(self, wall: Wall, matrix: BlockMatrix) -> None:
-        if not (wall.dirichlet or self._flows) and wall.robin.is_zero:
+        if not ((wall.dirichlet and not self.lifting) or self._flows) and wall.robin.is_zero:
             return
         for patches in self.on_wall(wall):
             if wall.dirichlet:

@@ -38,21 +38,22 @@ def volume_load(space: Space, field: Field, time: float = 0.0) -> Floats:
 
 
 def wall_load(form: Form, wall: Wall, field: Field, time: float, inflow: bool = False) -> Floats:
-    """∫ g v for a flux, ∫ g (σ v + θ a∇v·n) for a Dirichlet value, and −∫ g v b·n where g flows in."""
-    space, out = form.space, form.space.zeros()
+    """∫ g v for a flux, ∫ g (σ v + θ a∇v·n) and any lifting for a Dirichlet value, and −∫ g v b·n for inflow."""
+    space, out, fluxes = form.space, form.space.zeros(), form.space.zeros()
     for patches in facets_for(
         [field, *form.equation.face_fields()], time, space.part, 2 * space.max_degree + 2, wall.facets(space.part)
     ):
         values = one_sided(field, patches, time) if inflow else field(wall.places(patches), time)
-        directions = None
         factors = np.zeros(1) if wall.dirichlet or inflow else np.ones(1)
         if (wall.dirichlet or inflow) and not form.equation.velocity.is_zero:
             factors = -np.minimum(form.normal_speed([patches]), 0)
         if wall.dirichlet:
             traces = form.traces([patches])
-            factors, directions = factors + traces.penalty, form.theta * traces.conormals[0] * values
-        space.add_moments(out, patches, factors * values, directions)
-    return out
+            factors = factors + traces.penalty
+            space.add_moments(fluxes, patches, None, traces.conormals[0] * values)
+        space.add_moments(out, patches, factors * values)
+    out += form.theta * fluxes
+    return out + form.lifting.wall_load(fluxes) if form.lifting and wall.dirichlet else out
 
 
 def oscillation(space: Space, field: Field, time: float, projection: Floats) -> Floats:

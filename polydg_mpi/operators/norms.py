@@ -69,10 +69,24 @@ def errors(form: Form, u: Floats, exact: Field, time: float) -> Errors:
     return out
 
 
+def _lifted_wall_jumps(form: Form, u: Floats, time: float) -> Floats | None:
+    """(element, mode) η ρ[u − g], whose gradient the lifted form takes from that of u in its flux."""
+    if form.lifting is None:
+        return None
+    space, equation, moments = form.space, form.equation, form.space.zeros()
+    for wall in (wall for wall in equation.walls if wall.dirichlet):
+        fields, facets = [wall.value, *equation.face_fields(wall)], wall.facets(space.part)
+        for patches in facets_for(fields, time, space.part, 2 * space.max_degree + 2, facets):
+            jump = space.values(u, patches) - wall.value(wall.places(patches), time)
+            space.add_moments(moments, patches, None, form.traces([patches]).conormals[0] * jump)
+    return form.lifting.of_wall_jump(moments)
+
+
 def boundary_flux(form: Form, u: Floats, classes: set[int], time: float, advective: bool) -> float:
     """∮ n·a∇u, less u b·n if `advective`, as the method's own flux, which balances the source exactly. Collective."""
     space, equation, part, total = form.space, form.equation, form.space.part, 0.0
     with part.comm.together():
+        lifted = _lifted_wall_jumps(form, u, time)
         for wall in equation.walls:
             facets = facets_of_classes(part, classes.intersection(wall.classes))
             for patches in facets_for(
@@ -81,7 +95,8 @@ def boundary_flux(form: Form, u: Floats, classes: set[int], time: float, advecti
                 jet, datum = space.jet(u, patches), wall.value(places := wall.places(patches), time)
                 if wall.dirichlet:
                     traces = form.traces([patches])
-                    flux = (traces.conormals[0] * jet[1:]).sum(axis=0) - traces.penalty * (jet[0] - datum)
+                    slopes = jet[1:] if lifted is None else jet[1:] - space.jet(lifted, patches)[1:]
+                    flux = (traces.conormals[0] * slopes).sum(axis=0) - traces.penalty * (jet[0] - datum)
                 else:
                     flux = datum - wall.robin(places, time) * jet[0]
                     datum = np.zeros(1) if equation.inflow is None else one_sided(equation.inflow, patches, time)

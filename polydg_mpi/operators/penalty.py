@@ -15,6 +15,7 @@ from polydg_mpi.space.quadrature import simplex_rule
 from polydg_mpi.space.space import Space
 
 SAFETY = 1.5  # any factor above 1 is coercive
+_TAU_INSIDE, _TAU_ON_WALLS = 0.05, 0.3  # see docs/architecture.md
 
 
 class GivenPenalty(NamedTuple):
@@ -38,11 +39,29 @@ class ComputedPenalty(NamedTuple):
     constants: Floats
 
     def __call__(self, elements: Ints, degrees: Ints, normal_diffusion: Floats) -> tuple[Floats, Floats]:
-        total = normal_diffusion.sum(axis=0)
-        weights = np.full(normal_diffusion.shape, 1 / len(elements))
-        np.divide(normal_diffusion[::-1], total, out=weights, where=total > 0)
-        constants = self.constants[elements, degrees[elements], None]
+        weights, constants = _swip_weights(normal_diffusion), self.constants[elements, degrees[elements], None]
         return SAFETY * (weights**2 * constants * normal_diffusion).sum(axis=0), weights
+
+
+class SoftPenalty(NamedTuple):
+    """σ = τ Σ_s w_s (p_s + 1)² (n·a_s n) / h_s, for the lifted form. `widths` is h, (owned + ghost element,).
+
+    Any τ > 0 is stable. It stands for the energy of the part of a jump that the polynomials cannot lift, which is
+    large where they miss a folded wall.
+    """
+
+    widths: Floats
+
+    def __call__(self, elements: Ints, degrees: Ints, normal_diffusion: Floats) -> tuple[Floats, Floats]:
+        weights, scales = _swip_weights(normal_diffusion), (degrees[elements] + 1) ** 2 / self.widths[elements]
+        tau = _TAU_INSIDE if len(elements) == 2 else _TAU_ON_WALLS
+        return tau * (weights * scales[:, :, None] * normal_diffusion).sum(axis=0), weights
+
+
+def _swip_weights(normal_diffusion: Floats) -> Floats:
+    """(side, ·, ·) the other side's share of n·a n (Ern, Stephansen and Zunino, IMA J. Numer. Anal. 29, 2009)."""
+    total, weights = normal_diffusion.sum(axis=0), np.full(normal_diffusion.shape, 1 / len(normal_diffusion))
+    return np.divide(normal_diffusion[::-1], total, out=weights, where=total > 0)
 
 
 def trace_constants(space: Space, degrees: list[int]) -> Floats:

@@ -13,7 +13,7 @@ from polydg_mpi.names import spellings
 from polydg_mpi.space.bases import BASES
 
 MAX_DEGREE = 8
-METHODS = ("SIP", "IIP", "NIP")
+METHODS = ("auto", "SIP", "IIP", "NIP")
 SOLVERS = ("auto", "direct", "iterative")
 INDICATORS = ("full", "residual", "jump")
 HEAT_SCHEMES = ("bdf1", "bdf2", "bdf3", "cn", "theta")
@@ -114,7 +114,7 @@ class Settings:
 
     degree: Any = 1
     npoly: int | None = None
-    method: str = "SIP"
+    method: str = "auto"
     penalty: float | None = None
     basis: str = "legendre"
     solver: str = "auto"

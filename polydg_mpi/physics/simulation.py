@@ -37,6 +37,14 @@ def element_degrees(part: Part, degrees: dict[int, int]) -> Ints:
     return part.reduce(np.maximum, per_material(degrees, part.materials))
 
 
+def choose_method(settings: Settings, part: Part, tissue: bool = False) -> Method:
+    """`auto` is the lifted form on polytopes. It is SIP on simplices, in tissue, and with a penalty or with ADAPT."""
+    name, adaptive = settings.method, settings.adapt is not None
+    if name == "auto":
+        name = "SIP" if part.facts.simplicial or tissue or settings.penalty or adaptive else "lifted"
+    return Method(name, settings.penalty, adaptive)
+
+
 def default_tolerance(model: Model | None, degree: int, timed: bool) -> float:
     """Tight enough not to show in the error. Stiff cell models have far larger errors in time than that."""
     if model is not None and model.membranes:
@@ -62,7 +70,7 @@ class Simulation:
         self.space = Space(part, element_degrees(part, table) if degrees is None else degrees, highest, settings.basis)
         tolerance = default_tolerance(model, highest, settings.time is not None)
         self.strategy = make_strategy(settings, self.space, tolerance, monitor)
-        method = Method(settings.method, settings.penalty, settings.adapt is not None)
+        self.method = method = choose_method(settings, part, bool(model.membranes))
         self.start = settings.time.start if settings.time else 0.0
         self._rules = rules = cache(partial(Rules, self.space, settings.adapt is not None))
         finest_points = cache(lambda: rules().on(degrees=highest))

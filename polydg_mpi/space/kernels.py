@@ -12,12 +12,12 @@ import numpy as np
 from polydg_mpi.arrays import Floats, Ints
 from polydg_mpi.jit import kernel
 
-_BLOCK = 96
+BLOCK = 96
 Recurrence = tuple[Ints, Floats, Floats]
 
 
 @kernel
-def _affine(forms: Floats, frame: Floats, vectors: Floats, first: int, count: int, offset: float, out: Floats) -> None:
+def affine_values(forms: Floats, frame: Floats, vectors: Floats, first: int, count: int, offset: float, out: Floats) -> None:
     """Each X_j and S_j at points (offset 1), or their derivatives along directions (offset 0)."""
     d, start = len(vectors), np.uint64(first)
     for row in range(2 * d):
@@ -34,7 +34,7 @@ def _affine(forms: Floats, frame: Floats, vectors: Floats, first: int, count: in
 
 
 @kernel
-def _values(recurrence: Recurrence, n: int, affine: Floats, count: int, psi: Floats) -> None:
+def basis_values(recurrence: Recurrence, n: int, affine: Floats, count: int, psi: Floats) -> None:
     """The first n polynomials; `psi` is flat, with `count` points for each."""
     links, factors, _ = recurrence
     d, width = len(affine) // 2, np.uint64(count)
@@ -49,10 +49,10 @@ def _values(recurrence: Recurrence, n: int, affine: Floats, count: int, psi: Flo
 
 
 @kernel
-def _slopes(
+def basis_slopes(
     recurrence: Recurrence, n: int, affine: Floats, along: Floats, count: int, psi: Floats, slopes: Floats
 ) -> None:
-    """The derivatives of `_values` in the directions that gave `along`."""
+    """The derivatives of `basis_values` in the directions that gave `along`."""
     links, factors, _ = recurrence
     d, width = len(affine) // 2, np.uint64(count)
     for q in range(width):
@@ -74,10 +74,10 @@ def tabulate(recurrence: Recurrence, frame: Floats, points: Floats, directions: 
     """(2, mode, point): ψ, and its derivative along the (axis, point) directions."""
     n, (d, count) = len(recurrence[0]), points.shape
     affine, along, out = np.empty((2 * d, count)), np.empty((2 * d, count)), np.empty((2, n * count))
-    _affine(recurrence[2], frame, points, 0, count, 1.0, affine)
-    _affine(recurrence[2], frame, directions, 0, count, 0.0, along)
-    _values(recurrence, n, affine, count, out[0])
-    _slopes(recurrence, n, affine, along, count, out[0], out[1])
+    affine_values(recurrence[2], frame, points, 0, count, 1.0, affine)
+    affine_values(recurrence[2], frame, directions, 0, count, 0.0, along)
+    basis_values(recurrence, n, affine, count, out[0])
+    basis_slopes(recurrence, n, affine, along, count, out[0], out[1])
     return out.reshape(2, n, count)
 
 
@@ -85,12 +85,12 @@ def tabulate(recurrence: Recurrence, frame: Floats, points: Floats, directions: 
 def point_values(recurrence: Recurrence, frames: Floats, elements: Ints, starts: Ints, points: Floats) -> Floats:
     """ψ at the points: (point, mode)."""
     n = len(recurrence[0])
-    affine, psi, out = np.empty((2 * len(points), _BLOCK)), np.empty(n * _BLOCK), np.empty((points.shape[1], n))
+    affine, psi, out = np.empty((2 * len(points), BLOCK)), np.empty(n * BLOCK), np.empty((points.shape[1], n))
     for group, element in enumerate(elements):
-        for first in range(starts[group], starts[group + 1], _BLOCK):
-            count = min(_BLOCK, starts[group + 1] - first)
-            _affine(recurrence[2], frames[element], points, first, count, 1.0, affine)
-            _values(recurrence, n, affine, count, psi)
+        for first in range(starts[group], starts[group + 1], BLOCK):
+            count = min(BLOCK, starts[group + 1] - first)
+            affine_values(recurrence[2], frames[element], points, first, count, 1.0, affine)
+            basis_values(recurrence, n, affine, count, psi)
             for q in range(count):
                 for i in range(n):
                     out[first + q, i] = psi[i * count + q]
@@ -103,12 +103,12 @@ def integrate(
 ) -> Floats:
     """Σ weight · ψ over each group: (group, mode)."""
     n = len(recurrence[0])
-    affine, psi, out = np.empty((2 * len(points), _BLOCK)), np.empty(n * _BLOCK), np.zeros((len(elements), n))
+    affine, psi, out = np.empty((2 * len(points), BLOCK)), np.empty(n * BLOCK), np.zeros((len(elements), n))
     for group, element in enumerate(elements):
-        for first in range(starts[group], starts[group + 1], _BLOCK):
-            count = min(_BLOCK, starts[group + 1] - first)
-            _affine(recurrence[2], frames[element], points, first, count, 1.0, affine)
-            _values(recurrence, n, affine, count, psi)
+        for first in range(starts[group], starts[group + 1], BLOCK):
+            count = min(BLOCK, starts[group + 1] - first)
+            affine_values(recurrence[2], frames[element], points, first, count, 1.0, affine)
+            basis_values(recurrence, n, affine, count, psi)
             for i in range(n):
                 total, row, start = 0.0, np.uint64(i * count), np.uint64(first)
                 for q in range(np.uint64(count)):
@@ -123,13 +123,13 @@ def evaluate(
 ) -> Floats:
     """Σ coefficient · ψ for (group, function, mode) coefficients: (function, point)."""
     _, functions, n = coefficients.shape
-    affine, psi = np.empty((2 * len(points), _BLOCK)), np.empty(n * _BLOCK)
+    affine, psi = np.empty((2 * len(points), BLOCK)), np.empty(n * BLOCK)
     out = np.zeros((functions, points.shape[1]))
     for group, element in enumerate(elements):
-        for first in range(starts[group], starts[group + 1], _BLOCK):
-            count = min(_BLOCK, starts[group + 1] - first)
-            _affine(recurrence[2], frames[element], points, first, count, 1.0, affine)
-            _values(recurrence, n, affine, count, psi)
+        for first in range(starts[group], starts[group + 1], BLOCK):
+            count = min(BLOCK, starts[group + 1] - first)
+            affine_values(recurrence[2], frames[element], points, first, count, 1.0, affine)
+            basis_values(recurrence, n, affine, count, psi)
             for function in range(functions):
                 for i in range(n):
                     factor, row, start = coefficients[group, function, i], np.uint64(i * count), np.uint64(first)
@@ -140,14 +140,14 @@ def evaluate(
 
 
 @kernel
-def _matrix(flat: Floats, rows: int, columns: int) -> Any:
+def as_matrix(flat: Floats, rows: int, columns: int) -> Any:
     return flat[: rows * columns].reshape(rows, columns)
 
 
 @kernel
 def _transform_rows(transform: Floats, count: int, flat: Floats, spare: Floats) -> None:
     n = len(transform)
-    np.dot(transform, _matrix(flat, n, count), _matrix(spare, n, count))
+    np.dot(transform, as_matrix(flat, n, count), as_matrix(spare, n, count))
     for i in range(n * count):
         flat[i] = spare[i]
 
@@ -173,23 +173,23 @@ def products(
     """
     (sides, groups), n, d = elements.shape, transforms.shape[1], len(points)
     m = sides * n
-    affine, along = np.empty((2 * d, _BLOCK)), np.empty((2 * d, _BLOCK))
-    tests, trials, spare = np.empty(m * _BLOCK), np.empty(m * _BLOCK), np.empty(max(m * m, n * _BLOCK))
+    affine, along = np.empty((2 * d, BLOCK)), np.empty((2 * d, BLOCK))
+    tests, trials, spare = np.empty(m * BLOCK), np.empty(m * BLOCK), np.empty(max(m * m, n * BLOCK))
     out = np.empty((groups, m * m))
     for group in range(groups):
         pointwise = starts[group + 1] - starts[group] <= m
         for side in range(sides):
             pointwise |= delicate[elements[side, group]]
         total = out[group]
-        for first in range(starts[group], starts[group + 1], _BLOCK):
-            count = min(_BLOCK, starts[group + 1] - first)
+        for first in range(starts[group], starts[group + 1], BLOCK):
+            count = min(BLOCK, starts[group + 1] - first)
             for side in range(sides):
                 element, test, trial = elements[side, group], tests[side * n * count :], trials[side * n * count :]
-                _affine(recurrence[2], frames[element], points, first, count, 1.0, affine)
-                _values(recurrence, n, affine, count, test)
+                affine_values(recurrence[2], frames[element], points, first, count, 1.0, affine)
+                basis_values(recurrence, n, affine, count, test)
                 if len(directions):
-                    _affine(recurrence[2], frames[element], directions[side], first, count, 0.0, along)
-                    _slopes(recurrence, n, affine, along, count, test, trial)
+                    affine_values(recurrence[2], frames[element], directions[side], first, count, 0.0, along)
+                    basis_slopes(recurrence, n, affine, along, count, test, trial)
                 else:
                     for i in range(n * count):
                         trial[i] = 0.0
@@ -202,7 +202,7 @@ def products(
                     _transform_rows(transforms[element % len(transforms)], count, test, spare)
                     _transform_rows(transforms[element % len(transforms)], count, trial, spare)
             target = total if first == starts[group] else spare
-            np.dot(_matrix(tests, m, count), _matrix(trials, m, count).T, _matrix(target, m, m))
+            np.dot(as_matrix(tests, m, count), as_matrix(trials, m, count).T, as_matrix(target, m, m))
             for i in range(0 if first == starts[group] else m * m):
                 total[i] += spare[i]
         for _ in range(0 if pointwise else 2):  # the rows, then, after a transposition, the columns

@@ -105,10 +105,10 @@ class Space:
         series = self.series(u, elements)
         return self.sample(np.concatenate([series[:, None], self.differentiate(series, elements)], axis=1), patches)
 
-    def add_moments(self, out: Floats, patches: Patches, values: Floats, directions: Floats | None = None) -> None:
+    def add_moments(self, out: Floats, patches: Patches, values: Floats | None, directions: Floats | None = None) -> None:
         """Add ∫ values · φ + directions · ∇φ, for (patch, point or 1) and (axis, patch, point or 1), to all modes."""
         elements = patches.elements[patches.runs[:-1]]
-        moments = self._moments(patches, values)
+        moments = np.zeros((len(elements), self.size)) if values is None else self._moments(patches, values)
         if directions is not None:
             along_frame = np.einsum("pja,apq->jpq", self.frames[patches.elements, : self.dimension], directions)
             for component, derivative in zip(along_frame, self.polynomials.derivatives):

@@ -39,7 +39,7 @@ KEYWORDS = {
     "NPOLY": Keyword("count"),
     "PROBLEM": Keyword("|".join(PROBLEMS)),
     "DEGREE": Keyword("degree"),
-    "METHOD": Keyword("SIP|IIP|NIP"),
+    "METHOD": Keyword("auto|SIP|IIP|NIP"),
     "PENALTY": Keyword("auto|number"),
     "BASIS": Keyword("legendre|dubiner|lagrange"),
     "SOLVER": Keyword("auto|direct|iterative"),
