@@ -13,6 +13,7 @@ from polydg_mpi.mesh.facts import MeshFacts
 from polydg_mpi.mesh.part import Part
 from polydg_mpi.space.cutting import cut, jump_surfaces
 from polydg_mpi.space.patches import CHUNK_POINTS, Patches, over_cells, over_facets, over_interfaces
+from polydg_mpi.space.peaks import subdivide
 
 
 @dataclass(frozen=True, eq=False)
@@ -102,18 +103,29 @@ def constant_on(part: Part, field: Field) -> Bools:
 def cells_for(
     field: Field, time: float, part: Part, degree: int, simplices: Ints | None = None, most: int = CHUNK_POINTS
 ) -> Iterator[Patches]:
-    """Simplices, cut where the field jumps."""
-    surfaces = jump_surfaces(field)
-    for patches in over_cells(part, degree, simplices, most):
-        yield from (pieces for pieces, _ in cut(patches, degree, surfaces, time))
+    """Simplices, cut where the field jumps and, unless the degree is 0, subdivided where it is too sharp."""
+    yield from subdivide(
+        [field], time, part, degree, _cut([field], time, degree, over_cells(part, degree, simplices, most))
+    )
 
 
 def facets_for(
     fields: Iterable[Field], time: float, part: Part, degree: int, facets: Ints, most: int = CHUNK_POINTS
 ) -> Iterator[Patches]:
-    """Facets, cut where any of the fields jumps."""
+    """Facets, cut where any of the fields jumps, and subdivided where a scalar one is too sharp.
+
+    The diffusion and the velocity subdivide nothing, so the penalty's bound is taken at the points of the form.
+    """
+    fields = list(fields)
+    scalars = [field for field in fields if field.shape == ()]
+    yield from subdivide(
+        scalars, time, part, degree, _cut(fields, time, degree, over_facets(part, degree, facets, most))
+    )
+
+
+def _cut(fields: list[Field], time: float, degree: int, chunks: Iterable[Patches]) -> Iterator[Patches]:
     surfaces = jump_surfaces(*fields)
-    for patches in over_facets(part, degree, facets, most):
+    for patches in chunks:
         yield from (pieces for pieces, _ in cut(patches, degree, surfaces, time))
 
 

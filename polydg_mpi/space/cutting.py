@@ -20,7 +20,7 @@ _MAX_PIECES = 500_000
 Level = Callable[[Floats], Floats]
 
 
-class _Pieces(NamedTuple):
+class Pieces(NamedTuple):
     """(axis, piece, corner) corners, (piece, corner) level values, (piece,) parent patches and shares of them."""
 
     corners: Floats
@@ -28,8 +28,9 @@ class _Pieces(NamedTuple):
     parents: Ints
     shares: Floats
 
-    def take(self, rows: Bools | Ints) -> "_Pieces":
-        return _Pieces(self.corners[:, rows], self.levels[rows], self.parents[rows], self.shares[rows])
+    def take(self, rows: Bools | Ints) -> "Pieces":
+        rows = np.flatnonzero(rows) if rows.dtype == bool else rows
+        return Pieces(self.corners.take(rows, 1), self.levels.take(rows, 0), self.parents[rows], self.shares[rows])
 
 
 def jump_surfaces(*fields: Field) -> list[Expression]:
@@ -47,14 +48,25 @@ def cut(
     if not surfaces:
         yield patches, slice(None)
         return
-    count, width = patches.corners.shape[1:]
-    pieces = _Pieces(patches.corners, np.empty((count, width)), np.arange(count), np.ones(count))
+    pieces = whole(patches)
     for surface in surfaces:
         # A facet that lies in the surface has levels of round-off size, which must not be taken for a shape.
         samples = patches.part.facts.samples
         noise = 1e-14 * np.median(np.abs(np.nan_to_num(_level(surface, time, 0.0, samples))))
         level = partial(_level, surface, time, float(noise) + 2 * round_off(surface, samples, time))
         pieces = _split_at_zeros(_refine_where_curved(pieces._replace(levels=level(pieces.corners)), level), level)
+    yield from as_patches(patches, degree, pieces)
+
+
+def whole(patches: Patches) -> Pieces:
+    """One piece for each patch."""
+    count, width = patches.corners.shape[1:]
+    return Pieces(patches.corners, np.zeros((count, width)), np.arange(count), np.ones(count))
+
+
+def as_patches(patches: Patches, degree: int, pieces: Pieces) -> Iterator[tuple[Patches, Ints | slice]]:
+    """The pieces of these patches in chunks, in order of their parents, and those (patch,) parents."""
+    count, width = patches.corners.shape[1:]
     if len(pieces.parents) == count:
         yield patches, slice(None)
         return
@@ -71,27 +83,54 @@ def _level(surface: Expression, time: float, noise: float, points: Floats) -> Fl
     return np.where(np.abs(values) < noise, 0.0, values)
 
 
-def _join(parts: list[_Pieces]) -> _Pieces:
+def join(parts: list[Pieces]) -> Pieces:
     corners, *others = zip(*parts)
-    return _Pieces(np.concatenate(corners, axis=1), *map(np.concatenate, others))
+    return Pieces(np.concatenate(corners, axis=1), *map(np.concatenate, others))
 
 
-def _halves(pieces: _Pieces, ends: tuple[Ints, Ints], fractions: Floats, levels: Floats) -> list[_Pieces]:
+def _halves(pieces: Pieces, ends: tuple[Ints, Ints], fractions: Floats, levels: Floats) -> list[Pieces]:
     """Split each piece at this fraction of the way between two corners, where the level has the given value."""
     rows, halves = np.arange(len(fractions)), []
     start, stop = (pieces.corners[:, rows, end] for end in ends)
     for end, share in zip(ends, (1 - fractions, fractions)):
-        half = _Pieces(pieces.corners.copy(), pieces.levels.copy(), pieces.parents, pieces.shares * share)
+        half = Pieces(pieces.corners.copy(), pieces.levels.copy(), pieces.parents, pieces.shares * share)
         half.corners[:, rows, end], half.levels[rows, end] = start + fractions * (stop - start), levels
         halves.append(half)
     return halves
 
 
-def _refine_where_curved(pieces: _Pieces, level: Level) -> _Pieces:
+def _edges(pieces: Pieces) -> Ints:
+    """(end, edge) corners."""
+    return np.array(list(combinations(range(pieces.levels.shape[1]), 2))).T
+
+
+def _longest_edges(pieces: Pieces) -> Ints:
+    first, second = _edges(pieces)
+    return ((pieces.corners[:, :, first] - pieces.corners[:, :, second]) ** 2).sum(axis=0).argmax(axis=1)
+
+
+def bisect(pieces: Pieces) -> Pieces:
+    """The halves of each piece, split at the middle of its longest edge."""
+    first, second = _edges(pieces)[:, _longest_edges(pieces)]
+    return join(_halves(pieces, (first, second), np.full(len(first), 0.5), np.zeros(len(first))))
+
+
+def split_at_planes(pieces: Pieces) -> Pieces:
+    """The pieces, split where the linear function with their corners' levels is 0."""
+    for first, second in _edges(pieces).T:
+        crossed = np.sign(pieces.levels[:, first]) * np.sign(pieces.levels[:, second]) < 0
+        split = pieces.take(crossed)
+        fractions = split.levels[:, first] / (split.levels[:, first] - split.levels[:, second])
+        ends = np.full(len(fractions), first), np.full(len(fractions), second)
+        pieces = join([pieces.take(~crossed), *_halves(split, ends, fractions, np.zeros(len(fractions)))])
+    return pieces
+
+
+def _refine_where_curved(pieces: Pieces, level: Level) -> Pieces:
     """Bisect the longest edge wherever the level is near 0 and not nearly linear, so that small shapes are found."""
     width = pieces.levels.shape[1]
-    first, second = np.array(list(combinations(range(width), 2))).T
-    done: list[_Pieces] = []
+    first, second = _edges(pieces)
+    done: list[Pieces] = []
     for _ in range(14 * (width - 1)):
         middles = level((pieces.corners[:, :, first] + pieces.corners[:, :, second]) / 2)
         bend = np.abs(middles - (pieces.levels[:, first] + pieces.levels[:, second]) / 2).max(axis=1)
@@ -102,13 +141,13 @@ def _refine_where_curved(pieces: _Pieces, level: Level) -> _Pieces:
             break
         done.append(pieces.take(~curved))
         pieces = pieces.take(curved)
-        longest = ((pieces.corners[:, :, first] - pieces.corners[:, :, second]) ** 2).sum(axis=0).argmax(axis=1)
+        longest = _longest_edges(pieces)
         ends, halfway = (first[longest], second[longest]), np.full(len(longest), 0.5)
-        pieces = _join(_halves(pieces, ends, halfway, middles[np.flatnonzero(curved), longest]))
-    return _join([*done, pieces])
+        pieces = join(_halves(pieces, ends, halfway, middles[np.flatnonzero(curved), longest]))
+    return join([*done, pieces])
 
 
-def _split_at_zeros(pieces: _Pieces, level: Level) -> _Pieces:
+def _split_at_zeros(pieces: Pieces, level: Level) -> Pieces:
     crossed = (pieces.levels.min(axis=1) < 0) & (pieces.levels.max(axis=1) > 0)
     if not crossed.any():
         return pieces
@@ -121,5 +160,5 @@ def _split_at_zeros(pieces: _Pieces, level: Level) -> _Pieces:
         for bit in range(2, 46):
             fractions += 0.5**bit * signs * np.sign(np.nan_to_num(level(start + fractions * step)))
         ends = np.full(len(fractions), first), np.full(len(fractions), second)
-        pieces = _join([pieces.take(~crossed), *_halves(split, ends, fractions, np.zeros(len(fractions)))])
-    return _join([untouched, pieces])
+        pieces = join([pieces.take(~crossed), *_halves(split, ends, fractions, np.zeros(len(fractions)))])
+    return join([untouched, pieces])
