@@ -9,7 +9,7 @@ from polydg_mpi.arrays import Floats, Ints
 from polydg_mpi.errors import InputError
 from polydg_mpi.mesh.cells import CellMesh, position
 from polydg_mpi.mesh.checks import check_cells
-from polydg_mpi.mesh.contacts import Contacts, find_contacts, nearly_hanging_nodes
+from polydg_mpi.mesh.contacts import Contacts, find_contacts, nearly_hanging_nodes, unjoined_parts
 from polydg_mpi.mesh.faces import facet_corners
 from polydg_mpi.mesh.hanging import joined_cells
 from polydg_mpi.mesh.kinds import TaggedFaces, find_rows
@@ -48,6 +48,16 @@ def sound_mesh(
             f"{position(mesh.points[nodes[0]])}. The slits there count as boundary, so nothing flows across them. "
             "Export a conforming mesh, or more digits"
         )
+    unjoined, curved = unjoined_parts(mesh, contacts)
+    if len(curved):
+        monitor.notice(
+            f"{cells.source}: parts of the mesh meet but are not joined: {len(curved)} facets overlap another part or "
+            f"leave only slivers, first at {cells.describe(contacts.cells[curved[0]])}, as when each side of a curved "
+            "surface has its own nodes. They count as boundary, so each part is solved on its own. Mesh the parts "
+            "together, so that they share that surface's nodes (in Gmsh, BooleanFragments)"
+        )
+    if unjoined:
+        mesh = mesh.with_labels(unjoined=True)
     mesh = _without_stray_tags(mesh, contacts.facets, monitor)
     if node_sets:
         sets = {name: (tag, new_nodes[nodes[nodes >= 0]]) for name, (tag, nodes) in node_sets.items()}

@@ -8,14 +8,16 @@ import numpy as np
 
 from polydg_mpi.arrays import Bools, Floats, Ints, offsets, ranges
 from polydg_mpi.mesh.cells import whole_faces
-from polydg_mpi.mesh.faces import BOUNDARY, facet_corners, facet_nodes
-from polydg_mpi.mesh.kinds import find_rows
+from polydg_mpi.mesh.faces import BOUNDARY, connected_pieces, facet_corners, facet_nodes
+from polydg_mpi.mesh.kinds import find_rows, row_ids
 from polydg_mpi.mesh.model import Mesh
 
 TOLERANCE = 1e-5
 """A point is on a facet if it is within this share of the facet's width; single precision stays inside it."""
 
 _NEAR = 0.05  # of an edge's length: how far from its middle a curved or rounded mesh may put a hanging node
+_REACH = 0.2  # of a facet's width: the widest sliver or overlap that the faceting of a curved surface leaves
+_CREASE = 0.45  # the cosine of the largest turn between two facets of a smooth surface; a hexagon's is 0.5
 _BATCH = 1 << 18
 
 
@@ -163,7 +165,87 @@ def _touching_facets(mesh: Mesh, numbers: Ints, facets: Ints, cells: Ints) -> tu
     return near, rows
 
 
+def unjoined_parts(mesh: Mesh, contacts: Contacts) -> tuple[bool, Ints]:
+    """Whether separate pieces meet at facets that do not match, and the (facet,) rows where they do so on a curve."""
+    pieces = connected_pieces(mesh.twins, np.zeros(len(mesh.simplices), np.int64))
+    if not pieces.any():
+        return False, np.empty(0, np.int64)
+    numbers = np.flatnonzero(mesh.twins.ravel() == BOUNDARY)
+    pieces = pieces[numbers // (mesh.dimension + 1)]
+    unequal = ~contacts.cracked | np.isin(contacts.touched, contacts.hosts)
+    flat = (unequal & (pieces[contacts.touching] != pieces[contacts.touched])).any()
+    curved = _curved_contacts(mesh, numbers, contacts.facets, pieces)
+    curved = np.setdiff1d(curved, contacts.touching)
+    return bool(flat or len(curved)), curved
+
+
+def _curved_contacts(mesh: Mesh, numbers: Ints, facets: Ints, pieces: Ints) -> Ints:
+    """(facet,) rows whose centre faces another piece, and lies just inside it or within the faceting error of it."""
+    corners = mesh.points.take(facets.T, axis=0)
+    centres, low, high = corners.mean(axis=0), corners.min(axis=0), corners.max(axis=0)
+    reach, main = _REACH * np.linalg.norm(high - low, axis=1), pieces == np.bincount(pieces).argmax()
+    # Most facets are of one piece, and matter only in the cells of a grid that lie next to the other pieces.
+    minor, extents = np.flatnonzero(~main), (1 + 1 / _REACH) * reach
+    spacing = max(extents[minor].max(), np.quantile(extents, 0.9), 1e-6 * np.ptp(centres))
+    strides = 1 << 21 * np.arange(mesh.dimension)
+    keys = ((centres - centres.min()) / spacing).astype(np.int64) @ strides
+    shifts = np.array(list(product((-1, 0, 1), repeat=mesh.dimension))) @ strides
+    major = np.flatnonzero(main & ((extents > spacing) | np.isin(keys, np.unique(keys[minor])[:, None] + shifts)))
+    pairs = [np.empty((2, 0), np.int64)]
+    for probes, hosts in ((minor, np.append(minor, major)), (major, minor)):
+        margins = reach[hosts, None]
+        for near, rows in _points_in_boxes(centres[probes], low[hosts] - margins, high[hosts] + margins):
+            pairs.append(np.array([probes[near], hosts[rows]])[:, pieces[probes[near]] != pieces[hosts[rows]]])
+    near, rows = np.hstack(pairs)
+    own, other = (_outward_normals(mesh, numbers[side], mesh.points[facets[side]]) for side in (near, rows))
+    gaps = ((centres[near] - centres[rows]) * other).sum(axis=1)
+    facing = ((own * other).sum(axis=1) < -0.8) & (np.abs(gaps) <= reach[rows])
+    near, rows, gaps = near[facing], rows[facing], gaps[facing]
+    spans = (corners[1:, rows] - corners[0, rows]).swapaxes(0, 1)
+    local = np.linalg.solve(spans @ spans.swapaxes(1, 2), spans @ (centres[near] - corners[0, rows])[:, :, None])[
+        ..., 0
+    ]
+    over = (local.min(axis=1) >= -TOLERANCE) & (local.sum(axis=1) <= 1 + TOLERANCE)
+    near, rows, gaps = near[over], rows[over], gaps[over]
+    if len(near) == 0:
+        return near
+    touched = np.zeros(len(mesh.points), bool)
+    touched[facets[near]] = touched[facets[rows]] = True
+    around, (bulges, sags) = np.flatnonzero(touched[facets].any(axis=1)), np.zeros((2, len(facets)))
+    bulges[around], sags[around] = _faceting_errors(mesh, numbers[around], facets[around], pieces[around])
+    # Two round bodies that touch both bulge, where the two sides of one surface bend alike.
+    round_bodies = (bulges[near] > sags[near] / 2) & (bulges[rows] > sags[rows] / 2)
+    meet = (np.abs(gaps) > TOLERANCE * reach[rows]) & (gaps <= np.where(round_bodies, 0, sags[near] + sags[rows]))
+    near, rows = near[meet], rows[meet]
+    # A stray cell that hangs on an edge makes a narrow wedge with a facet or two, which is no surface.
+    couples = np.minimum(pieces[near], pieces[rows]) * len(mesh.simplices) + np.maximum(pieces[near], pieces[rows])
+    _, couple, counts = np.unique(couples, return_inverse=True, return_counts=True)
+    return np.unique(near[counts[couple] >= 2 * mesh.dimension - 1])
+
+
+def _faceting_errors(mesh: Mesh, numbers: Ints, facets: Ints, pieces: Ints) -> tuple[Floats, Floats]:
+    """(facet,) about how far a smooth surface through the nodes lies outside each facet, and how far from it at most.
+
+    An arc that turns by θ over a chord h lies θh/8 from it. That is summed over the facet's smooth neighbours.
+    """
+    d, corners = mesh.dimension, mesh.points[facets]
+    normals = _outward_normals(mesh, numbers, corners)
+    ridges = facets[:, facet_corners(d - 1)].reshape(-1, d - 1)
+    ids = row_ids(np.column_stack([np.repeat(pieces, d), ridges]))
+    order = np.argsort(ids, kind="stable")
+    shared = np.flatnonzero(np.diff(ids[order]) == 0)
+    sides, others = np.append(order[shared], order[shared + 1]), np.append(order[shared + 1], order[shared])
+    own, other, ends = sides // d, others // d, mesh.points[ridges[sides]]
+    across, along = ends[:, 0] - mesh.points[facets.ravel()[sides]], ends[:, -1] - ends[:, 0]
+    if d == 3:
+        across -= along * ((across * along).sum(axis=1) / (along**2).sum(axis=1))[:, None]
+    smooth = (normals[own] * normals[other]).sum(axis=1) > _CREASE
+    errors = smooth * (normals[other] * across).sum(axis=1) / 8
+    return np.bincount(own, errors, len(facets)), np.bincount(own, np.abs(errors), len(facets))
+
+
 def _outward_normals(mesh: Mesh, numbers: Ints, corners: Floats) -> Floats:
-    normals = np.cross(corners[:, 1] - corners[:, 0], corners[:, 2] - corners[:, 0])
+    edges = corners[:, 1:] - corners[:, :1]
+    normals = edges[:, 0, ::-1] * [1, -1] if mesh.dimension == 2 else np.cross(edges[:, 0], edges[:, 1])
     outward = corners[:, 0] - mesh.points[mesh.simplices.ravel()[numbers]]
     return normals * (np.sign((normals * outward).sum(axis=1)) / np.linalg.norm(normals, axis=1))[:, None]
