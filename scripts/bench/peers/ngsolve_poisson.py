@@ -39,12 +39,24 @@ def make_mesh(name, scale):
 
         data = meshio.read(name)
         points, cells = data.points.astype(float), data.cells_dict["tetra"]
-    faces = np.sort(cells[:, list(itertools.combinations(range(4), 3))].reshape(-1, 3))
+    return simplex_mesh(points * scale, {"inside": cells}, {"wall": outer_faces(cells)})
+
+
+def outer_faces(cells):
+    corners = cells.shape[1]
+    faces = np.sort(cells[:, list(itertools.combinations(range(corners), corners - 1))].reshape(-1, corners - 1))
     faces, uses = np.unique(faces, axis=0, return_counts=True)
-    mesh = Mesh(dim=3)
-    mesh.AddPoints(points * scale)
-    mesh.AddElements(dim=3, index=mesh.AddRegion("inside", dim=3), data=cells.astype(np.int32), base=0)
-    mesh.AddElements(dim=2, index=mesh.AddRegion("wall", dim=2), data=faces[uses == 1].astype(np.int32), base=0)
+    return faces[uses == 1]
+
+
+def simplex_mesh(points, materials, boundaries):
+    """A mesh of triangles or tetrahedra, from the cells of each named material and the faces of each named boundary."""
+    dimension = points.shape[1]
+    mesh = Mesh(dim=dimension)
+    mesh.AddPoints(np.ascontiguousarray(points, float))
+    for dim, regions in (dimension, materials), (dimension - 1, boundaries):
+        for name, nodes in regions.items():
+            mesh.AddElements(dim=dim, index=mesh.AddRegion(name, dim=dim), data=nodes.astype(np.int32), base=0)
     return ng.Mesh(mesh)
 
 
