@@ -170,6 +170,31 @@ def find_owners(comm: Comm, held: Ints, wanted: Ints) -> Ints:
     return owners
 
 
+def rank_among(comm: Comm, held: Ints, wanted: Ints) -> tuple[Ints, int]:
+    """The place of each wanted key among the distinct keys that any rank holds, or −1; and how many those are.
+
+    Keys are 0 or more. Each rank answers for a range of them, so no rank knows all.
+    """
+    span, asked = int(comm.max(np.int64(held.max(initial=0)))) // comm.size + 1, wanted.ravel()
+    if comm.size == 1:
+        keys = np.unique(held)
+        return _places(keys, asked, 0).reshape(wanted.shape), len(keys)
+    claims = comm.exchange({rank: held[rows] for rank, rows in by_rank(held // span).items()})
+    keys = np.unique(np.concatenate([held[:0], *claims.values()]))
+    counts, shares = comm.allgather(len(keys)), by_rank(np.minimum(asked // span, comm.size - 1))
+    questions = comm.exchange({rank: asked[rows] for rank, rows in shares.items()})
+    replies = {rank: _places(keys, question, sum(counts[: comm.rank])) for rank, question in questions.items()}
+    places = np.empty(len(asked), np.int64)
+    for rank, reply in comm.exchange(replies).items():
+        places[shares[rank]] = reply
+    return places.reshape(wanted.shape), sum(counts)
+
+
+def _places(keys: Ints, wanted: Ints, first: int) -> Ints:
+    found = np.searchsorted(keys, wanted)
+    return np.where(np.append(keys, -1)[found] == wanted, first + found, -1)
+
+
 class Halo:
     """Copies rows from the ranks that own them to those that keep them as ghosts. Ghosts are in order of owner."""
 

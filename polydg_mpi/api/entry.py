@@ -8,14 +8,12 @@ from itertools import pairwise
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from polydg_mpi.api.estimate import Estimate, estimate, require_room
 from polydg_mpi.api.files import Files, write_mesh_folder
 from polydg_mpi.api.preparation import Job, Warner, arrays_used, bind, mesh_loader, require_consistent, share_mesh
-from polydg_mpi.api.restarts import restarts_for, stored_elements
+from polydg_mpi.api.restarts import Stored, stored_choices
 from polydg_mpi.api.solution import Solution
-from polydg_mpi.api.summary import describe, measure_errors
-from polydg_mpi.api.timed import TimedRun
-from polydg_mpi.api.view import View
+from polydg_mpi.api.steady_run import run_steady
+from polydg_mpi.api.timed import run_timed
 from polydg_mpi.arrays import Ints
 from polydg_mpi.errors import InputError
 from polydg_mpi.io.folder import result_folder
@@ -24,13 +22,13 @@ from polydg_mpi.mesh.model import Mesh, Tag
 from polydg_mpi.mesh.part import Part
 from polydg_mpi.monitor import Monitor
 from polydg_mpi.physics.cautions import notice_jumps_inside, notice_unused_degrees
+from polydg_mpi.physics.footprint import Footprint, footprint, require_room
 from polydg_mpi.physics.model import Model
 from polydg_mpi.physics.outputs import Requests, requests_of
-from polydg_mpi.physics.probes import Probes, probe_points
+from polydg_mpi.physics.probes import probe_points
 from polydg_mpi.physics.problems import Problem
-from polydg_mpi.physics.settings import Adapt, Output, Settings, Time
-from polydg_mpi.physics.simulation import Simulation, check_data
-from polydg_mpi.physics.steady import Steady
+from polydg_mpi.physics.settings import FIRST_DEGREE, Adapt, Output, Settings, Time
+from polydg_mpi.physics.simulation import check_data
 from polydg_mpi.solvers.engine import engine
 
 if TYPE_CHECKING:
@@ -41,7 +39,7 @@ def solve(
     problem: Problem,
     mesh: Mesh | str | Path | None,
     *,
-    degree: int | Mapping[Tag, int] = 1,
+    degree: int | Mapping[Tag, int] | None = None,
     npoly: int | None = None,
     method: str = "auto",
     penalty: float | None = None,
@@ -53,12 +51,14 @@ def solve(
     output: Output | str | Path | None = None,
     petsc_options: str | Sequence[str] | Mapping[str, Any] = (),
     monitor: Monitor | None = None,
+    accuracy: float | None = None,
+    estimate: bool = True,
 ) -> Solution:
     """Solve a problem. Under MPI every rank must call; the mesh of rank 0 is used.
 
     Args:
         mesh: a mesh, or the path of one.
-        degree: 1 to 8, for all materials or by tag.
+        degree: 1 to 8, for all materials or by tag; by default 1, or 2 with an accuracy.
         npoly: agglomerate into this many elements.
         method: "auto", "SIP", "IIP" or "NIP".
         penalty: the number α, in place of the computed penalty.
@@ -70,9 +70,12 @@ def solve(
         output: what to record, or just a result folder. Without a folder nothing is written.
         petsc_options: as on PETSc's command line, in one text or as words; or name → value, with None for a flag.
         monitor: is told of phases, progress and notices. By default notices become Python warnings.
+        accuracy: choose elements, degrees and time steps so that the relative L2 error is at most this. `npoly`,
+            `degree` and the step then only give the start.
+        estimate: whether to estimate the error.
     """
     settings = Settings(
-        degree=degree,
+        degree=degree if degree is not None else FIRST_DEGREE if accuracy else 1,
         npoly=npoly,
         method=method,
         penalty=penalty,
@@ -82,6 +85,8 @@ def solve(
         time=time,
         adapt=adapt,
         petsc_options=_option_words(petsc_options),
+        accuracy=accuracy,
+        estimate=estimate,
     )
     output = output if isinstance(output, Output) else Output(output)
     return _execute(Job(problem, mesh_loader(mesh), settings, output, asdict(settings)), monitor or Warner())
@@ -123,7 +128,7 @@ def run_case(case: "Case", monitor: Monitor, write: bool = True) -> Solution:
 def check_case(case: "Case", monitor: Monitor) -> dict[str, Any]:
     """Check the case against its mesh, without assembling or solving."""
     job = Job(case.problem, case.load_mesh, case.settings, replace(case.output, restart=False))
-    part, _, _, found, _ = _prepare(job, monitor, thorough=True)
+    part, _, _, found, _ = _prepare(job, monitor, None, thorough=True)
     return {
         "dimension": part.dimension,
         "cells": part.facts.n_cells,
@@ -135,12 +140,14 @@ def check_case(case: "Case", monitor: Monitor) -> dict[str, Any]:
     }
 
 
-def _prepare(job: Job, monitor: Monitor, thorough: bool) -> tuple[Part, Model, Requests, Estimate, Ints | None]:
+def _prepare(
+    job: Job, monitor: Monitor, stored: Stored | None, thorough: bool
+) -> tuple[Part, Model, Requests, Footprint, Ints | None]:
     comm, time = world(), job.settings.time
     with comm.together():
         require_consistent(job)
-    stored = stored_elements(job) if comm.is_root else None
-    part, elements = share_mesh(comm, job.load_mesh, job.settings, arrays_used(job.problem), monitor, stored)
+    kept = stored.elements if stored else None
+    part, elements = share_mesh(comm, job.load_mesh, job.settings, arrays_used(job.problem), monitor, kept)
     model = bind(job, part, monitor)
     with comm.together():
         requests = requests_of(job.output, model)
@@ -153,7 +160,7 @@ def _prepare(job: Job, monitor: Monitor, thorough: bool) -> tuple[Part, Model, R
             f"The time step is {time.actual_step:.9g}, not {time.step:g}, so that the last ends at {time.stop:g}"
         )
     with monitor.phase("distribute"):
-        found = estimate(part, model, job.settings)
+        found = footprint(part, model, job.settings)
     return part, model, requests, found, elements
 
 
@@ -162,28 +169,24 @@ def _execute(job: Job, monitor: Monitor) -> Solution:
     monitor.seconds.clear()
     with nullcontext() if output.folder is None else result_folder(comm, output.folder, monitor) as folder:
         engine().set_options(job.settings.petsc_options)
-        part, model, requests, found, elements = _prepare(job, monitor, thorough=False)
+        stored = stored_choices(job, comm)
+        job = stored.applied(job) if stored else job
+        part, model, requests, found, elements = _prepare(job, monitor, stored, thorough=False)
         _announce(part, model, found, monitor)
         require_room(found, job.settings)
-        restarts = restarts_for(job, part, model, elements)
-        saved = restarts.load(part, monitor) if restarts and output.restart else None
         files = Files(comm, folder)
-        files.begin(monitor)
+        if job.settings.time:
+            simulation, view, summary, probes = run_timed(job, part, model, requests, files, monitor, elements, stored)
+        else:
+            simulation, view, summary, probes = run_steady(job, part, model, requests, files, monitor)
         if output.mesh_folder is not None:
             with monitor.phase("write"):
-                write_mesh_folder(part, Path(output.mesh_folder))
-        if job.settings.time:
-            timed = TimedRun(job, part, model, requests, files, monitor, restarts, saved)
-            simulation, view, summary, probes = timed.run.simulation, timed.view, timed.summary, timed.run.probes
-        else:
-            with monitor.phase("assemble"):
-                simulation = Simulation(part, model, job.settings, monitor)
-            view, summary, probes = _steady(simulation, requests, files, output.save_fields)
+                write_mesh_folder(simulation.part, Path(output.mesh_folder))
         summary = files.finish(summary | {"settings": job.in_force}, monitor, clock.perf_counter() - started)
     return Solution(simulation, view, summary, probes.columns())
 
 
-def _announce(part: Part, model: Model, found: Estimate, monitor: Monitor) -> None:
+def _announce(part: Part, model: Model, found: Footprint, monitor: Monitor) -> None:
     facts, ranks = part.facts, part.comm.size
     size = " × ".join(f"{high - low:.4g}" for low, high in facts.bounds.T)
     pieces = f", in {facts.n_pieces} pieces" * (facts.n_pieces > 1)
@@ -192,23 +195,3 @@ def _announce(part: Part, model: Model, found: Estimate, monitor: Monitor) -> No
         monitor.info(f"Units of {cell.name}: {cell.units}")
     runner = f"PETSc on {ranks} rank{'s' * (ranks > 1)}" if engine_name() == "petsc" else "the one-process SciPy engine"
     monitor.info(f"{model.name.capitalize()} with {found.dofs:,} unknowns, by {runner}")
-
-
-def _steady(
-    simulation: Simulation, requests: Requests, files: Files, save: bool
-) -> tuple[View, dict[str, Any], Probes]:
-    monitor, steady = simulation.monitor, Steady(simulation)
-    view = View(simulation.space, {"u": steady.u}, exact=simulation.model.exact.get("u"), gradient=requests.gradient)
-    with monitor.phase("errors"):
-        summary = describe(simulation, view) | measure_errors(simulation, view) | steady.facts
-        probes = Probes(simulation.space, requests.probes)
-        probes.record(0.0, view.functions)
-        summary["probes"] = {name: found | {"activation": None} for name, found in probes.results(0.0).items()}
-    if steady.indicator is not None:
-        view.element_data["indicator"] = steady.indicator
-    with monitor.phase("write"):
-        files.clear(keep_series=False)
-        if files.folder is not None and save:
-            files.names["solution"] = view.write(files.folder / "solution").name
-        files.traces(probes, steady.history)
-    return view, summary, probes

@@ -18,7 +18,7 @@ from polydg_mpi.parallel import Comm
 from polydg_mpi.physics.probes import Probes
 from polydg_mpi.solvers.engine import engine
 
-_PHASES = ("read", "agglomerate", "distribute", "assemble", "solve", "errors", "write")
+_PHASES = ("read", "agglomerate", "distribute", "assemble", "solve", "estimate", "errors", "write")
 
 
 class Files:

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from polydg_mpi.accuracy.control import first_elements
 from polydg_mpi.arrays import Ints
 from polydg_mpi.errors import InputError
 from polydg_mpi.launch import world
@@ -19,7 +20,7 @@ from polydg_mpi.parallel import Comm
 from polydg_mpi.physics.binding import Binder, cell_arrays
 from polydg_mpi.physics.model import Model, diffusion_model
 from polydg_mpi.physics.problems import Diffusion, Heat, Problem, Tissue
-from polydg_mpi.physics.settings import HEAT_SCHEMES, Output, Settings
+from polydg_mpi.physics.settings import HEAT_SCHEMES, NO_ACCURACY_IN_TISSUE, Output, Settings
 from polydg_mpi.physics.simulation import material_degrees
 from polydg_mpi.physics.stepping import LINEARLY_IMPLICIT
 from polydg_mpi.physics.tags import Tags, per_material
@@ -76,20 +77,21 @@ def share_mesh(
             mesh = load_mesh(monitor)
             materials = Tags.of_materials(mesh.source, np.unique(mesh.materials).tolist(), mesh.material_groups)
             degrees = material_degrees(settings, materials)
-    if settings.npoly:
+    npoly = settings.npoly or (comm.broadcast(mesh and first_elements(mesh, settings)) if settings.accuracy else None)
+    if npoly:
         from polydg_mpi.mesh.agglomerate import agglomerate
 
         with monitor.phase("agglomerate"):
             if comm.any(mesh and elements is not None and len(elements) == mesh.n_cells):
                 mesh = mesh and mesh.with_labels(elements=elements)
             else:
-                mesh = agglomerate(mesh, settings.npoly, comm=comm, monitor=monitor)
+                mesh = agglomerate(mesh, npoly, comm=comm, monitor=monitor if settings.npoly else None)
     with monitor.phase("distribute"):
         sizes = basis_sizes(mesh.dimension if mesh else 2)
         part = distribute(comm, mesh, lambda materials: sizes[per_material(degrees, materials)], arrays)
     with comm.together():
         require_basis_fits(settings.basis, part)
-    return part, mesh.elements if mesh and settings.npoly else None
+    return part, mesh.elements if mesh and npoly else None
 
 
 def arrays_used(problem: Problem) -> set[str]:
@@ -106,6 +108,8 @@ def require_consistent(job: Job) -> None:
         raise InputError(f"a {problem.name} problem {'has no' if time else 'needs'} time steps. {remedy}")
     if time and isinstance(problem, Heat) and time.scheme not in HEAT_SCHEMES:
         raise InputError(f"{time.scheme} is no scheme for the heat equation. Use one of {', '.join(HEAT_SCHEMES)}")
+    if job.settings.accuracy and isinstance(problem, Tissue):
+        raise InputError(NO_ACCURACY_IN_TISSUE)
     if job.output.restart and not (job.output.folder or job.output.checkpoint_folder):
         raise InputError("there is no folder to restart from. Give Output a folder")
 

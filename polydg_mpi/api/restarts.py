@@ -3,61 +3,114 @@
 import base64
 import json
 import zlib
+from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from polydg_mpi.accuracy.history import History
 from polydg_mpi.api.preparation import Job
 from polydg_mpi.arrays import Ints
 from polydg_mpi.errors import InputError
 from polydg_mpi.io.checkpoints import Checkpoints
 from polydg_mpi.mesh.part import Part
 from polydg_mpi.monitor import Monitor
+from polydg_mpi.parallel import Comm
 from polydg_mpi.physics import fingerprints
 from polydg_mpi.physics.model import Model
-from polydg_mpi.physics.settings import Output
-from polydg_mpi.physics.simulation import material_degrees
+from polydg_mpi.physics.settings import Output, Settings, Time
+from polydg_mpi.physics.simulation import choose_method, material_degrees
 from polydg_mpi.physics.transient import Saved, Transient
 
 
-def _checkpoint_folder(output: Output) -> Path | None:
+def checkpoint_folder(output: Output) -> Path | None:
     if output.checkpoint_folder is not None:
         return Path(output.checkpoint_folder)
     return None if output.folder is None else Path(output.folder, "checkpoints")
 
 
-def stored_elements(job: Job) -> Ints | None:
-    """The (cell,) agglomeration of the run that is continued: another METIS would not make the same one."""
-    folder = _checkpoint_folder(job.output)
-    for manifest in sorted(folder.glob("step-*/manifest.json"), reverse=True) if folder and job.output.restart else ():
+class Stored(NamedTuple):
+    """What the run that is continued has chosen.
+
+    Attributes:
+        elements: on the root, its (cell,) agglomeration, since another METIS would not make the same one.
+        history, step: the refinements and the time step that met its accuracy.
+    """
+
+    method: str
+    scheme: str
+    elements: Ints | None
+    history: History
+    step: float | None
+
+    def applied(self, job: Job) -> Job:
+        """The job, in which `auto` means the form and the scheme that were the defaults then."""
+        settings, time = job.settings, job.settings.time
+        if settings.method == "auto" and self.method.startswith("SIP"):
+            settings = replace(settings, method="SIP")
+        if time and time.scheme == "auto" and self.scheme == "cn":
+            settings = replace(settings, time=replace(time, scheme="cn"))
+        return replace(job, settings=settings)
+
+
+def stored_choices(job: Job, comm: Comm) -> Stored | None:
+    """None unless the job continues from a checkpoint. Collective."""
+    if not (job.output.restart and (folder := checkpoint_folder(job.output))):
+        return None
+    stored = _newest_choices(folder, job.settings) if comm.is_root else None
+    shared = comm.broadcast(stored and stored._replace(elements=None))
+    return stored or shared
+
+
+def _newest_choices(folder: Path, settings: Settings) -> Stored | None:
+    for path in sorted(folder.glob("step-*/manifest.json"), reverse=True):
         try:
-            npoly, text = json.loads(manifest.read_bytes())["header"]["agglomeration"]
-            return (
-                np.frombuffer(zlib.decompress(base64.b64decode(text)), "<i4") if npoly == job.settings.npoly else None
-            )
-        except (OSError, ValueError, KeyError, TypeError, zlib.error):  # loading the checkpoint reports the damage
+            manifest = json.loads(path.read_bytes())
+            identity, header = manifest["identity"], manifest["header"]
+            npoly, text = header.get("agglomeration", (0, ""))
+            elements = _unpacked(text, "<i4") if npoly == settings.npoly else None
+            chosen = header.get("accuracy", {}) if settings.accuracy else {}
+            tables = tuple(_unpacked(text, "i1").reshape(2, -1) for text in chosen.get("refinements", ()))
+            return Stored(identity["method"], identity["scheme"], elements, History(tables), chosen.get("step"))
+        except (OSError, ValueError, KeyError, TypeError, AttributeError, zlib.error):  # loading reports the damage
             continue
     return None
 
 
-class Restarts:
-    """All methods are collective. `elements` is the root's (cell,) agglomeration, if the run made one."""
+def _packed(array: Ints, kind: str) -> str:
+    return base64.b64encode(zlib.compress(array.astype(kind).tobytes(), 1)).decode()
 
-    def __init__(self, folder: Path, job: Job, part: Part, model: Model, elements: Ints | None) -> None:
-        settings, time = job.settings, job.settings.time
-        assert time is not None
+
+def _unpacked(text: str, kind: str) -> Ints:
+    return np.frombuffer(zlib.decompress(base64.b64decode(text)), kind)
+
+
+class Restarts:
+    """All methods are collective. `elements` is the root's (cell,) agglomeration, if the run made one.
+
+    `time` and `history` are the steps and the refinements that the run takes, which an accuracy may have chosen.
+    """
+
+    def __init__(self, job: Job, time: Time, part: Part, model: Model, elements: Ints | None, history: History) -> None:
+        settings, folder = job.settings, checkpoint_folder(job.output)
+        assert folder is not None
         self.folder, self.time, self.comm, self._model = folder, time, part.comm, model
+        scheme = "cn" if time.scheme == "auto" and model.membranes else time.scheme
         identity = {
             "mesh": part.facts.fingerprint,
             "problem": model.name,
             "start time": f"{time.start:.12g}",
             "time step": f"{time.actual_step:.10g}",
-            "scheme": f"theta {time.theta:g}" if time.scheme == "theta" else time.scheme,
+            "scheme": f"theta {time.theta:g}" if scheme == "theta" else scheme,
             "degree": _listed(material_degrees(settings, model.binder.materials)),
-            "method": f"{settings.method} with penalty {settings.penalty or 'auto'}",
+            "method": f"{choose_method(settings, part, bool(model.membranes)).name} with penalty {settings.penalty or 'auto'}",
             "adaptivity": "on" if settings.adapt else "off",
         }
+        if history.tables:
+            own = part.element_ids[part.element_of[: part.n_simplices]].astype(np.int64)
+            digest = part.comm.sum(((own + 1) * (part.simplex_ids[: len(own)] + 1) % 65521).sum())
+            identity["refinement"] = f"{part.facts.n_elements} elements, digest {digest:x}"
         for tag, (cell, _, _) in model.membranes.items():
             identity[f"cell model in material {tag}"] = f"{cell.name} with states {' '.join(cell.state_names)}"
         remedies = {"time step": "Choose a STOPTIME that a whole number of its steps reaches"}
@@ -67,8 +120,10 @@ class Restarts:
             "constants": fingerprints.constants(model),
         }
         if elements is not None:
-            packed = zlib.compress(elements.astype("<i4").tobytes(), 1)
-            self._case["agglomeration"] = [settings.npoly, base64.b64encode(packed).decode()]
+            self._case["agglomeration"] = [settings.npoly, _packed(elements, "<i4")]
+        if settings.accuracy:  # from format version 3 on
+            refinements = [_packed(table, "i1") for table in history.tables]
+            self._case["accuracy"] = {"step": time.actual_step, "refinements": refinements}
 
     def protect(self, monitor: Monitor) -> None:
         self._checkpoints.protect(monitor)
@@ -97,12 +152,6 @@ class Restarts:
         for name in fingerprints.differences(ours, header.get("constants", ours), 1e-9):
             monitor.notice(f"The {name} is not that of the checkpoint. The new one holds from t = {time:g} on")
         return header, records
-
-
-def restarts_for(job: Job, part: Part, model: Model, elements: Ints | None) -> Restarts | None:
-    """None for a run that is steady, or has no folder."""
-    folder = _checkpoint_folder(job.output)
-    return Restarts(folder, job, part, model, elements) if folder and job.settings.time else None
 
 
 def _listed(degrees: dict[int, int]) -> str:

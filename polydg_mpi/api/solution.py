@@ -33,6 +33,11 @@ class Solution:
         """The norms L2, H1, DG and Linf of the error in u; empty without an exact solution."""
         return self.summary.get("errors", {})
 
+    @property
+    def estimate(self) -> float | None:
+        """The estimated relative L2 error of u at the end; None if there is none, and `summary["estimate"]` says why."""
+        return self.summary.get("estimate", {}).get("relative")
+
     def __call__(self, points: ArrayLike, field: str = "u") -> Floats:
         """The values (...,) at (..., axis) points; NaN outside the mesh."""
         return self._values(self._function(field), points)

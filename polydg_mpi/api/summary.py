@@ -39,7 +39,7 @@ def measure_errors(simulation: Simulation, view: View, floating: Floating | None
 def describe(simulation: Simulation, view: View) -> dict[str, Any]:
     """The part of the summary that every run has, but for times and files."""
     part, comm, facts, strategy = simulation.part, simulation.comm, simulation.part.facts, simulation.strategy
-    u, degrees = view.point_data["u"], simulation.space.degrees
+    u = view.point_data["u"]
     mean = {"iterations_per_solve": strategy.iterations / max(strategy.solves, 1)} if simulation.settings.time else {}
     return {
         "version": __version__,
@@ -51,7 +51,8 @@ def describe(simulation: Simulation, view: View) -> dict[str, Any]:
         "elements": facts.n_elements,
         "pieces": facts.n_pieces,
         "dofs": simulation.space.n_dofs,
-        "degree": {"min": int(comm.min(degrees.min(initial=99))), "max": int(comm.max(degrees.max(initial=0)))},
+        "degree": dict(zip(("min", "max"), simulation.degree_range())),
+        "method": simulation.method.name,
         "volume": facts.volume,
         "bounds": facts.bounds.tolist(),
         "h_max": float(comm.max(part.diameters.max(initial=0.0))),

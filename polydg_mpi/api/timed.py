@@ -3,15 +3,20 @@
 import time as clock
 from collections.abc import Callable
 from contextlib import nullcontext
+from dataclasses import replace
 from math import floor
+from typing import Any
 
 import numpy as np
 
+from polydg_mpi.accuracy.history import History
 from polydg_mpi.api.files import Files
 from polydg_mpi.api.preparation import Job
-from polydg_mpi.api.restarts import Restarts
+from polydg_mpi.api.restarts import Restarts, Stored, checkpoint_folder
 from polydg_mpi.api.summary import describe, measure_errors
+from polydg_mpi.api.verdict import Verdict
 from polydg_mpi.api.view import View
+from polydg_mpi.arrays import Ints
 from polydg_mpi.io.frames import Series
 from polydg_mpi.io.signals import stop_signals
 from polydg_mpi.mesh.part import Part
@@ -19,6 +24,9 @@ from polydg_mpi.monitor import Monitor
 from polydg_mpi.physics.evolution import BidomainEvolution
 from polydg_mpi.physics.model import Model
 from polydg_mpi.physics.outputs import Requests
+from polydg_mpi.physics.probes import Probes
+from polydg_mpi.physics.settings import Time
+from polydg_mpi.physics.simulation import Simulation
 from polydg_mpi.physics.transient import Saved, Transient
 
 _FRAMES = 50
@@ -26,8 +34,54 @@ _MOST_ROWS_REWRITTEN = 20_000  # longer traces are written at the end alone
 _TOLERATED_IMBALANCE = 1.1
 
 
+def run_timed(
+    job: Job,
+    part: Part,
+    model: Model,
+    requests: Requests,
+    files: Files,
+    monitor: Monitor,
+    elements: Ints | None,
+    stored: Stored | None,
+) -> tuple[Simulation, View, dict[str, Any], Probes]:
+    """What a `Solution` is made of. Collective.
+
+    `elements` is the root's (cell,) agglomeration, if the run made one, and `stored` what a checkpoint has chosen. With an
+    accuracy, passes that record nothing choose the elements and the step first.
+    """
+    verdict, output, time = Verdict(job.settings, requests, monitor), job.output, job.settings.time
+    assert time is not None
+    history = stored.history if stored else History()
+    part, degrees = history.replayed(part)
+    time = replace(time, step=stored.step) if stored and stored.step else time
+    if job.settings.accuracy and not output.restart:
+        files.begin(monitor)
+        best = verdict.search(part, model)
+        part, history, time = best.simulation.part, best.history, best.simulation.settings.time or time
+        degrees = best.simulation.space.degrees[: part.n_elements]
+        del best
+    restarts = Restarts(job, time, part, model, elements, history) if checkpoint_folder(output) else None
+    saved = restarts.load(part, monitor) if restarts and output.restart else None
+    files.begin(monitor)
+    timed = TimedRun(
+        _as_chosen(job, time, part, degrees), part, model, requests, files, monitor, restarts, saved, degrees
+    )
+    timed.conclude(verdict)
+    return timed.run.simulation, timed.view, timed.summary, timed.run.probes
+
+
+def _as_chosen(job: Job, time: Time, part: Part, degrees: Ints | None) -> Job:
+    """The job with these steps and (element,) degrees, and with frames at the times that its own step gave."""
+    assert job.settings.time is not None
+    settings, every = replace(job.settings, time=time), job.output.every
+    shortening = max(round(job.settings.time.actual_step / time.actual_step), 1)
+    if degrees is not None:
+        settings = replace(settings, degree=int(part.comm.max(degrees.max(initial=1))))
+    return replace(job, settings=settings, output=replace(job.output, every=every and every * shortening))
+
+
 class TimedRun:
-    """Runs as it is made, and leaves `run`, `view` and `summary`."""
+    """Runs as it is made, and leaves `run`. `conclude` adds `view` and `summary`."""
 
     def __init__(
         self,
@@ -39,6 +93,7 @@ class TimedRun:
         monitor: Monitor,
         restarts: Restarts | None,
         saved: Saved | None,
+        degrees: Ints | None,
     ) -> None:
         assert job.settings.time is not None
         self.time, self.output = job.settings.time, job.output
@@ -47,13 +102,12 @@ class TimedRun:
         with stop_signals() if self._restarts else nullcontext(str) as asked_to_stop:
             with monitor.phase("assemble"):
                 started = clock.perf_counter()
-                self.run = Transient(part, model, job.settings, requests, monitor, saved)
+                self.run = Transient(part, model, job.settings, requests, monitor, saved, degrees)
                 self._building = clock.perf_counter() - started
             self._resumed = None if saved is None else self.run.stepper.time
             self._open_files()
             with monitor.phase("solve"):
-                stopped = self._march(asked_to_stop)
-        self._conclude(stopped)
+                self._stopped = self._march(asked_to_stop)
 
     def _open_files(self) -> None:
         self.files.clear(keep_series=self._resumed is not None)
@@ -130,8 +184,8 @@ class TimedRun:
             if len(run.probes.rows) < _MOST_ROWS_REWRITTEN:
                 self.files.traces(run.probes, run.tally["history"])
 
-    def _conclude(self, stopped: str) -> None:
-        run, view = self.run, self._view()
+    def conclude(self, verdict: Verdict) -> None:
+        run, view, stopped = self.run, self._view(), self._stopped
         stepper, simulation, tally = run.stepper, run.simulation, run.tally
         bidomain = stepper.evolution if isinstance(stepper.evolution, BidomainEvolution) else None
         with self.monitor.phase("errors"):
@@ -149,7 +203,8 @@ class TimedRun:
                 "imbalance_max": max(imbalances),
                 "repartitions": self._repartitions,
             }
-        with self.monitor.phase("write"):
+        judging = nullcontext() if stopped else verdict.around_writing(simulation, view, summary)
+        with judging, self.monitor.phase("write"):
             if self._series and not stopped:
                 self._series.add(stepper.time, view.frame())
             self.files.traces(run.probes, tally["history"])

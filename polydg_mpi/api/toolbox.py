@@ -23,7 +23,13 @@ from polydg_mpi.physics.floating import Floating
 from polydg_mpi.physics.model import build_equation
 from polydg_mpi.physics.problems import Boundary, Data
 from polydg_mpi.physics.settings import Settings
-from polydg_mpi.physics.simulation import choose_method, default_tolerance, element_degrees, make_strategy, material_degrees
+from polydg_mpi.physics.simulation import (
+    choose_method,
+    default_tolerance,
+    element_degrees,
+    make_strategy,
+    material_degrees,
+)
 from polydg_mpi.solvers.coarse import LinearModes
 from polydg_mpi.solvers.linear import LinearSolver
 from polydg_mpi.solvers.systems import System

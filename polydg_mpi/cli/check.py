@@ -20,7 +20,9 @@ def execute(arguments: argparse.Namespace) -> None:
             "problem": f"{case.problem.name} in {size['dimension']}D",
             "cells": f"{size['cells']:,}",
             "elements": f"{size['elements']:,}",
-            "unknowns": f"{size['dofs']:,}" + " at most" * (case.settings.adapt is not None),
+            "unknowns": f"{size['dofs']:,}"
+            + " at most" * (case.settings.adapt is not None)
+            + " at first" * bool(case.settings.accuracy),
             **({"steps": f"{size['steps']:,}"} if size["steps"] else {}),
             "memory": f"about {size['memory_mb']:,.0f} MB, of {size['available_mb']:,.0f} MB available",
         }

@@ -3,7 +3,7 @@
 import argparse
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -20,7 +20,6 @@ _KEYWORDS = {"meshes": "GRIDFILE", "npoly": "NPOLY", "refine": "REFINE", "timest
 _NORMS = ("L2", "H1", "DG", "Linf")
 _SHOWN_NORMS = _NORMS[:3]
 _AXIS_LABELS = {"h": "mean element size h", "timestep": "time step", "degree": "degree"}
-_SECOND_ORDER = ("cn", "bdf2", "strang")
 
 
 @dataclass(frozen=True)
@@ -93,6 +92,8 @@ def _check(case: Case, study: Study) -> None:
         raise InputError(f"{case.path}: EXACT is missing, and errors are measured against it. Add a line: EXACT value")
     if study.axis == "timestep" and case.settings.time is None:
         raise InputError(f"{case.path}: the problem is steady, so --timesteps changes nothing. Vary the mesh or degree")
+    if case.settings.accuracy is not None:
+        raise InputError(f"{case.path}: ACCURACY chooses what a study is to vary. Remove that line")
     if case.settings.adapt is not None and any("DEGREE" in line for line in study.series[0][0]):
         raise InputError(f"{case.path}: ADAPT chooses the degrees, so --degrees cannot. Remove one of the two")
 
@@ -100,7 +101,7 @@ def _check(case: Case, study: Study) -> None:
 def _measure(case: Case, console: Console) -> Row:
     from polydg_mpi.api import run_case
 
-    summary = run_case(case, console, write=False).summary
+    summary = run_case(replace(case, settings=replace(case.settings, estimate=False)), console, write=False).summary
     given = {tag: degree.value for tag, degree in case.settings.degree.items()}
     named = [degree for tag, degree in given.items() if tag != "all"]
     return {
@@ -152,13 +153,5 @@ def _plot(path: Path, series: Sequence[list[Row]], axis: str, case: Case) -> Non
             label = norm if axis == "degree" else f"{norm}, p = {degree}"
             curves[label] = ([row[axis] for row in rows], [row[norm] or 0.0 for row in rows])
             if axis != "degree":
-                slopes[label] = degree + (norm == "L2") if axis == "h" else _time_order(case)
+                slopes[label] = degree + (norm == "L2") if axis == "h" else case.settings.time.order
     plot_convergence(path, _AXIS_LABELS[axis], curves, slopes, logarithmic_x=axis != "degree")
-
-
-def _time_order(case: Case) -> int:
-    time = case.settings.time
-    assert time is not None
-    if time.scheme == "bdf3":
-        return 3
-    return 2 if time.scheme in _SECOND_ORDER or (time.scheme, time.theta) == ("theta", 0.5) else 1

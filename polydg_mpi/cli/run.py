@@ -10,6 +10,11 @@ from polydg_mpi.cli.cases import add_case_arguments, load_case, started
 from polydg_mpi.cli.endings import SIGNALLED
 from polydg_mpi.cli.progress import duration, labelled
 
+NOT_REACHED = 4
+"""The status of a run that has not met its ACCURACY."""
+
+_CAUSES = {"space": "the elements", "time": "the step"}
+
 
 def configure(parser: argparse.ArgumentParser) -> None:
     add_case_arguments(parser)
@@ -29,7 +34,18 @@ def execute(arguments: argparse.Namespace) -> int:
             return SIGNALLED + signal.Signals[stopped]
         for label, text in _report(summary, Path(case.output.folder or "")):
             console.result(labelled(label, text))
-    return 0
+    return 0 if summary.get("estimate", {}).get("reached", True) else NOT_REACHED
+
+
+def _estimated(estimate: Mapping[str, Any], accuracy: float | None) -> str:
+    from polydg_mpi.accuracy.advice import percent
+
+    if estimate["relative"] is None:
+        return f"none: {estimate['reason']}"
+    parts = [f"{percent(estimate[name])} from {text}" for name, text in _CAUSES.items() if name in estimate]
+    causes = f" ({', '.join(parts)})" * bool(parts)
+    verdict = f"; ACCURACY {accuracy:g} is {'met' if estimate['reached'] else 'not reached'}" if accuracy else ""
+    return f"relative error {percent(estimate['relative'])}{causes}{verdict}"
 
 
 def _listed(numbers: Mapping[str, Any], form: str) -> str:
@@ -45,6 +61,8 @@ def _report(summary: Mapping[str, Any], folder: Path) -> Iterator[tuple[str, str
     solver = summary["solver"]
     yield "solver", f"{solver['kind']}, iterations {solver['iterations']:,g}, residual {solver['residual']:.1e}"
     yield "u", _listed(summary["solution"], ".6g")
+    if estimate := summary.get("estimate"):
+        yield "estimate", _estimated(estimate, summary["settings"]["ACCURACY"])
     if errors := summary.get("errors"):
         yield "error norms", _listed(errors, ".4e")
     activates = summary["problem"] != "heat" or summary["settings"]["ACTIVATION"]

@@ -1,7 +1,7 @@
 """Whole elements go to ranks: from the root at the start, and between ranks to restore the balance."""
 
 from collections.abc import Callable, Collection
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
@@ -10,10 +10,12 @@ from polydg_mpi.mesh.faces import BOUNDARY, match_facets
 from polydg_mpi.mesh.facts import FOLDED, MeshFacts, survey
 from polydg_mpi.mesh.model import Mesh
 from polydg_mpi.mesh.part import Part
-from polydg_mpi.parallel import Comm, Halo, by_rank
+from polydg_mpi.parallel import Comm, Halo, by_rank, positions
+
+T = TypeVar("T")
 
 
-class _Parcel(NamedTuple):
+class Parcel(NamedTuple):
     """Simplices in transit. `columns` has a row for each; "nodes" are positions in `node_ids` and `points`."""
 
     node_ids: Ints
@@ -31,7 +33,7 @@ def distribute(
     facts = comm.broadcast(None if mesh is None else (surveyed := survey(mesh))[0])
     assert facts is not None
     if mesh is None:
-        return _unpack(comm, facts, [comm.receive(0)])
+        return unpack(comm, facts, [comm.receive(0)])
     _, boundary, pieces = surveyed
     elements, materials = mesh.elements[mesh.cell_of].astype(np.int32), mesh.materials[mesh.cell_of]
     owners = np.zeros(facts.n_elements, np.int32)
@@ -52,13 +54,13 @@ def distribute(
     }
     for name in set(arrays) & mesh.cell_data.keys():
         columns[_ARRAY + name] = mesh.cell_data[name].reshape(mesh.n_cells, -1)[mesh.cell_of].astype(float)
-    whole = _Parcel(np.arange(len(mesh.points)), mesh.points, columns)
+    whole = Parcel(np.arange(len(mesh.points)), mesh.points, columns)
     if comm.size == 1:
-        return _unpack(comm, facts, [whole])
+        return unpack(comm, facts, [whole])
     shares, nothing = by_rank(columns["owner"]), np.zeros(0, np.int64)
     for rank in range(1, comm.size):  # one at a time, so that the root never holds the mesh twice
         comm.send(_cut(whole, mesh.twins, shares.get(rank, nothing)), rank)
-    return _unpack(comm, facts, [_cut(whole, mesh.twins, shares.get(0, nothing))])
+    return unpack(comm, facts, [_cut(whole, mesh.twins, shares.get(0, nothing))])
 
 
 def balanced_owners(part: Part, work: Floats) -> Ints:
@@ -78,21 +80,38 @@ def balanced_owners(part: Part, work: Floats) -> Ints:
     return comm.exchange(replies)[0]
 
 
-def migrate(part: Part, owners: Ints) -> Part:
-    """The part that results when each owned element goes to its rank in `owners`."""
+def parcel_of(part: Part) -> Parcel:
+    """The part's simplices, ghosts included."""
     columns = {
         "id": part.simplex_ids,
         "nodes": part.simplices,
         "element": part.element_ids[part.element_of],
-        "owner": part.halo.extend(owners)[part.element_of],
+        "owner": part.owners[part.element_of],
         "piece": part.pieces[part.element_of],
         "material": part.materials,
         "boundary": part.boundary,
     }
-    whole = _Parcel(part.node_ids, part.points, columns | {_ARRAY + name: a for name, a in part.arrays.items()})
-    shares = {part.comm.rank: np.zeros(0, np.int64)} | by_rank(columns["owner"][: part.n_simplices])
+    return Parcel(part.node_ids, part.points, columns | {_ARRAY + name: a for name, a in part.arrays.items()})
+
+
+def migrate(part: Part, owners: Ints) -> Part:
+    """The part that results when each owned element goes to its rank in `owners`."""
+    whole = parcel_of(part)
+    whole.columns["owner"] = part.halo.extend(owners)[part.element_of]
+    shares = {part.comm.rank: np.zeros(0, np.int64)} | by_rank(whole.columns["owner"][: part.n_simplices])
     parcels = part.comm.exchange({rank: _cut(whole, part.twins, rows) for rank, rows in shares.items()})
-    return _unpack(part.comm, part.facts, list(parcels.values()))
+    return unpack(part.comm, part.facts, list(parcels.values()))
+
+
+def carry(old: Part, new: Part, owners: Ints, take: Callable[[Ints], T]) -> tuple[list[T], Ints]:
+    """Send `take(elements)` after the elements that `migrate` moved. Collective.
+
+    Returns what arrives, and the (element,) place of each new element in that, once it is joined.
+    """
+    shares = {old.comm.rank: np.zeros(0, np.int64)} | by_rank(owners)
+    parcels = old.comm.exchange({rank: (old.element_ids[rows], take(rows)) for rank, rows in shares.items()})
+    ids, arrived = zip(*parcels.values())
+    return list(arrived), positions(np.concatenate(ids), new.element_ids[: new.n_elements])
 
 
 def _partition(starts: Ints, neighbours: Ints, work: Floats, count: int) -> Ints:
@@ -115,7 +134,7 @@ def _graph(first: Ints, second: Ints, count: int) -> tuple[Ints, Ints]:
     return offsets(np.bincount(rows, minlength=count)), columns
 
 
-def _cut(whole: _Parcel, twins: Ints, rows: Ints) -> _Parcel:
+def _cut(whole: Parcel, twins: Ints, rows: Ints) -> Parcel:
     """The given simplices, which have one owner, and their neighbours with other owners."""
     owner, across = whole.columns["owner"], twins[rows]
     across = across[across >= 0] // twins.shape[1]
@@ -124,10 +143,10 @@ def _cut(whole: _Parcel, twins: Ints, rows: Ints) -> _Parcel:
     used = np.zeros(len(whole.points), bool)
     used[columns["nodes"]] = True
     columns["nodes"] = (np.cumsum(used, dtype=np.int32) - 1)[columns["nodes"]]
-    return _Parcel(whole.node_ids[used], whole.points[used], columns)
+    return Parcel(whole.node_ids[used], whole.points[used], columns)
 
 
-def _merge(parcels: list[_Parcel]) -> _Parcel:
+def _merge(parcels: list[Parcel]) -> Parcel:
     if len(parcels) == 1:
         return parcels[0]
     node_ids, first = np.unique(np.concatenate([parcel.node_ids for parcel in parcels]), return_index=True)
@@ -136,17 +155,18 @@ def _merge(parcels: list[_Parcel]) -> _Parcel:
     columns = {name: np.concatenate([parcel.columns[name] for parcel in parcels]) for name in parcels[0].columns}
     once = np.unique(columns["id"], return_index=True)[1]
     points = np.concatenate([parcel.points for parcel in parcels])[first]
-    return _Parcel(node_ids, points, {name: column[once] for name, column in columns.items()})
+    return Parcel(node_ids, points, {name: column[once] for name, column in columns.items()})
 
 
-def _unpack(comm: Comm, facts: MeshFacts, parcels: list[_Parcel]) -> Part:
+def unpack(comm: Comm, facts: MeshFacts, parcels: list[Parcel], in_order: bool = False) -> Part:
+    """The part that these simplices form. If `in_order`, its elements keep the order in which they come. Collective."""
     node_ids, points, columns = _merge(parcels)
     grouped = np.argsort(columns["element"], kind="stable")
     starts = run_starts(columns["element"][grouped])
     leaders = grouped[starts[:-1]]
     owned = columns["owner"][leaders] == comm.rank
     # Owned elements follow a space-filling curve, so that neighbours are near in memory; ghosts go by owner.
-    curve = _morton(points[columns["nodes"][leaders].T].mean(axis=0), facts.bounds)
+    curve = leaders if in_order else _morton(points[columns["nodes"][leaders].T].mean(axis=0), facts.bounds)
     order = np.argsort(np.where(owned, curve, 2**62 + columns["owner"][leaders].astype(np.int64)), kind="stable")
     counts, leaders, n_elements = np.diff(starts)[order], leaders[order], int(owned.sum())
     rows = grouped[ranges(starts[order], counts)]

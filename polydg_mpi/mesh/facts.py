@@ -2,6 +2,8 @@
 
 import zlib
 from dataclasses import dataclass
+from functools import cached_property
+from itertools import product
 
 import numpy as np
 
@@ -54,6 +56,11 @@ class MeshFacts:
     arrays: dict[str, int]
     fingerprint: str
     unjoined: bool = False
+
+    @cached_property
+    def places(self) -> Floats:
+        """(axis, point) where data are watched in time: the samples, and the corners of the bounding box."""
+        return np.hstack([self.samples, np.transpose([*product(*self.bounds.T)])])
 
 
 def survey(mesh: Mesh) -> tuple[MeshFacts, Ints, Ints]:

@@ -137,7 +137,9 @@ class Part:
         """(facet,) areas, or lengths in 2D."""
         corners = self.coordinates.take(facet_nodes(self.simplices, facets).T, axis=1)
         u, v = corners[:, 1] - corners[:, 0], corners[:, -1] - corners[:, 0]
-        sides = u if self.dimension == 2 else np.array([u[k - 2] * v[k - 1] - u[k - 1] * v[k - 2] for k in range(3)]) / 2
+        sides = (
+            u if self.dimension == 2 else np.array([u[k - 2] * v[k - 1] - u[k - 1] * v[k - 2] for k in range(3)]) / 2
+        )
         return np.sqrt(np.einsum("af,af->f", sides, sides))
 
     @cached_property

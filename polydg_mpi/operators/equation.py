@@ -60,6 +60,15 @@ class Equation:
     def coefficients(self) -> list[Field]:
         return [self.diffusion, self.velocity, self.reaction, *(wall.robin for wall in self.walls)]
 
+    @property
+    def followed(self) -> list[Field]:
+        """The coefficients and the values that u is drawn to, which a time step samples at its levels."""
+        return [*self.coefficients, *(wall.value for wall in self.walls if wall.prescribes_value)]
+
+    @property
+    def fields(self) -> list[Field]:
+        return [*self.coefficients, self.source, *(wall.value for wall in self.walls)]
+
     def face_fields(self, wall: Wall | None = None) -> list[Field]:
         """The coefficients of the terms on interfaces, or on a wall."""
         return [self.diffusion, self.velocity, *([wall.robin] if wall else [])]

@@ -22,7 +22,13 @@ from polydg_mpi.operators.equation import (
 )
 from polydg_mpi.operators.faces import add_face_terms
 from polydg_mpi.operators.lifting import Lifting
-from polydg_mpi.operators.penalty import ComputedPenalty, GivenPenalty, SoftPenalty, raise_where_varying, trace_constants
+from polydg_mpi.operators.penalty import (
+    ComputedPenalty,
+    GivenPenalty,
+    SoftPenalty,
+    raise_where_varying,
+    trace_constants,
+)
 from polydg_mpi.solvers.blocks import BlockMatrix
 from polydg_mpi.space.patches import Patches, over_cells
 from polydg_mpi.space.space import Space

@@ -149,7 +149,9 @@ def _integrate(
                 row, target, start = np.uint64(i * count), np.uint64((m + i) * count), np.uint64(first)
                 for q in range(np.uint64(count)):
                     trials[target + q] = penalty[start + q] * jumps[row + q]
-            np.dot(as_matrix(jumps, m, count), as_matrix(trials, 2 * m, count).T, more if first > starts[face] else sums)
+            np.dot(
+                as_matrix(jumps, m, count), as_matrix(trials, 2 * m, count).T, more if first > starts[face] else sums
+            )
             for i in range(m if first > starts[face] else 0):
                 for j in range(2 * m):
                     sums[i, j] += more[i, j]

@@ -10,6 +10,7 @@ from polydg_mpi.operators.equation import facets_for, facets_of_classes, gradien
 from polydg_mpi.operators.form import Form
 from polydg_mpi.operators.loads import data_cells
 from polydg_mpi.parallel import Comm
+from polydg_mpi.space.patches import over_cells
 
 NORMS = ("L2", "H1", "DG", "Linf")
 
@@ -67,6 +68,26 @@ def errors(form: Form, u: Floats, exact: Field, time: float) -> Errors:
                 patches.add_by_element(jumps, form.traces([patches]).penalty * jump**2)
     out.energy[:] += jumps[: part.n_elements]
     return out
+
+
+def energies(form: Form, functions: list[Floats], time: float) -> Floats:
+    """(function, element) ∫ a∇u·∇u + c u² of (element, mode) functions, to a few percent.
+
+    The first also gets a millionth of its values as a gradient, so that round-off is small beside a constant.
+    """
+    space, equation, part = form.space, form.equation, form.space.part
+    out, counts = np.zeros((len(functions), part.n_elements)), np.diff(part.starts)
+    floor, exact = (1e-6 / np.ptp(part.facts.bounds, axis=0).max()) ** 2, max(2 * space.max_degree - 2, 2)
+    degrees = np.where(counts >= 2 * space.size, 1, np.where(3 * counts >= space.size, 2, exact))
+    with part.comm.together():
+        for degree in np.unique(degrees).tolist():
+            for patches in over_cells(part, degree, part.simplices_of(np.flatnonzero(degrees == degree))):
+                tensors, reaction = equation.diffusion(patches, time), equation.reaction(patches, time)
+                for row, u in enumerate(functions):
+                    jet, factor = space.jet(u, patches), reaction + (row == 0) * floor * np.trace(tensors)
+                    density = np.einsum("apq,abpq,bpq->pq", jet[1:], tensors, jet[1:]) + factor * jet[0] ** 2
+                    out[row] += np.bincount(patches.elements, patches.integrals(density), part.n_elements)
+    return np.maximum(out, 0)
 
 
 def _lifted_wall_jumps(form: Form, u: Floats, time: float) -> Floats | None:

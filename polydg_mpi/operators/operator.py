@@ -1,7 +1,6 @@
 """An equation's matrix and load at any time. What does not change in time is integrated once."""
 
 from collections.abc import Callable
-from itertools import product
 
 import numpy as np
 
@@ -14,6 +13,7 @@ from polydg_mpi.operators.form import Form, Method
 from polydg_mpi.operators.loads import oscillation, volume_load, wall_load
 from polydg_mpi.operators.terms import Step, Term, load_terms
 from polydg_mpi.space.cutting import jump_surfaces
+from polydg_mpi.space.peaks import has_peaks
 from polydg_mpi.space.rules import PointSet
 from polydg_mpi.space.space import Space
 
@@ -38,8 +38,6 @@ class Operator:
             if not (wall.dirichlet or equation.velocity.is_zero or equation.inflow is None):
                 self._terms += load_terms(equation.inflow, wall, self.varies_in_time, inflow=True)
         self._last_step = 0.0
-        facts = space.part.facts
-        self._places = np.hstack([facts.samples, np.transpose([*product(*facts.bounds.T)])])
 
     def form(self, time: float) -> Form:
         for form in self._forms:
@@ -61,7 +59,11 @@ class Operator:
             return out
         with self.space.part.comm.together():
             for term in terms:
-                shares = term.shares(when, self._places) if isinstance(when, Step) else [(when, term.factors(when))]
+                shares = (
+                    term.shares(when, self.space.part.facts.places)
+                    if isinstance(when, Step)
+                    else [(when, term.factors(when))]
+                )
                 for time, weight in shares:
                     if weight:
                         out += weight * self._moments(term, time)
@@ -112,12 +114,15 @@ class Operator:
         if term.wall:
             form = min(self._forms, key=lambda form: abs(form.time - time))
             moments = wall_load(form, term.wall, term.datum, time, term.inflow)
-        elif points := self._small_rule(term.datum):
+        elif (points := self._small_rule(term.datum)) and not self._is_narrow(term.datum, time):
             moments = points.moments(term.datum(points.patches, time)[:, 0])
         else:
             moments = volume_load(self.space, term.datum, time)
         term.kept = dict([*term.kept.items()][-1:]) | {time: moments}
         return moments
+
+    def _is_narrow(self, datum: Field, time: float) -> bool:
+        return has_peaks(datum, time, self.space.part, 2 * self.space.max_degree + 2)
 
     def _small_rule(self, datum: Field) -> PointSet | None:
         """The small rules suit a source that moves and is known to be smooth."""

@@ -131,7 +131,7 @@ def build_equation(
     if facts.folded:
         walls.append(Wall((FOLDED,), False, normal_flux, zero, bool(jump_surfaces(normal_flux))))
     equation = Equation(diffusion, flow, decay, source or zero, tuple(walls), exact)
-    for switched in [*equation.coefficients, *(wall.value for wall in walls if wall.prescribes_value)]:
+    for switched in equation.followed:
         for origin in {switched.origins[tag] for tag, f in switched.formulas.items() if time_switches(list(f.flat))}:
             binder.monitor.notice(f"{origin} switches in time, and is sampled once a step. Keep the steps short there")
     return equation

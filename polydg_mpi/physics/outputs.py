@@ -14,13 +14,14 @@ class Requests(NamedTuple):
     states: list[str]
     gradient: bool
     apd: bool
+    error: bool
     maps: bool
     probes: Mapping[str, Any]
     threshold: float
 
 
 def requests_of(output: Output, model: Model) -> Requests:
-    always = ["u", *model.equations, *["error"] * bool(model.exact)]
+    always = ["u", *model.equations, *["error"] * bool(model.exact or not model.membranes)]
     known = list(
         dict.fromkeys([*always, "gradient", *["activation", "apd"] * bool(model.membranes), *model.state_names])
     )
@@ -35,4 +36,5 @@ def requests_of(output: Output, model: Model) -> Requests:
             f"The activation threshold, {output.activation:g}, is not above the resting potential, {max(resting):g}, "
             "so activation times mean little. Set ACTIVATION"
         )
-    return Requests(states, "gradient" in names, "apd" in names, output.save_fields, output.probes, output.activation)
+    gradient, apd, error = (name in names for name in ("gradient", "apd", "error"))
+    return Requests(states, gradient, apd, error, output.save_fields, output.probes, output.activation)

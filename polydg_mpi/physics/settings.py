@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from numbers import Integral, Real
 from os import PathLike
 from pathlib import Path
@@ -16,8 +16,14 @@ MAX_DEGREE = 8
 METHODS = ("auto", "SIP", "IIP", "NIP")
 SOLVERS = ("auto", "direct", "iterative")
 INDICATORS = ("full", "residual", "jump")
-HEAT_SCHEMES = ("bdf1", "bdf2", "bdf3", "cn", "theta")
+HEAT_SCHEMES = ("auto", "bdf1", "bdf2", "bdf3", "cn", "theta")
+FIRST_STEPS, FIRST_DEGREE = 16, 2
+"""Where a run to a given accuracy starts, unless it is told."""
 SCHEMES = (*HEAT_SCHEMES, "semi-implicit", "quasi-implicit", "godunov", "strang")
+NO_ACCURACY_IN_TISSUE = (
+    "tissue has no error estimate, so an accuracy cannot be met. Leave it out, and compare runs with more elements, "
+    "a higher degree and a shorter step"
+)
 
 
 def _choose(owner: object, name: str, choices: Sequence[str]) -> None:
@@ -74,22 +80,27 @@ class Adapt:
 
 @dataclass(frozen=True)
 class Time:
-    """Equal steps from `start` to `stop`. The step is shortened, with a notice, if it does not divide the interval."""
+    """Equal steps from `start` to `stop`. The step is shortened, with a notice, if it does not divide the interval.
 
-    step: float
-    stop: float
+    A run to a given accuracy needs no `step`.
+    """
+
+    step: Any = None
+    stop: Any = None
     start: float = 0.0
-    scheme: str = "cn"
+    scheme: str = "auto"
     theta: float = 0.5
 
     def __post_init__(self) -> None:
+        if not isinstance(self.stop, Real):
+            raise InputError(f"the stop time is {self.stop!r}. Give a number, as in Time(0.1, 2) or Time(stop=2)")
         _check_positive("the time step", self.step)
         _choose(self, "scheme", SCHEMES)
         if not -math.inf < self.start < self.stop < math.inf:
             raise InputError(f"the stop time, {self.stop:g}, is not after the start time, {self.start:g}. Raise it")
         if not 0 <= self.theta <= 1:
             raise InputError(f"theta is {self.theta:g}. Use a number from 0 to 1")
-        if (self.stop - self.start) / self.step > 1e12:
+        if self.step and (self.stop - self.start) / self.step > 1e12:
             raise InputError(f"a time step of {self.step:g} needs over 1e12 steps. Check its units")
 
     @property
@@ -100,6 +111,15 @@ class Time:
     @property
     def actual_step(self) -> float:
         return self.step if self._divides else (self.stop - self.start) / self.steps
+
+    @property
+    def order(self) -> int:
+        """That of the scheme's error in the step."""
+        second = self.scheme in ("auto", "cn", "bdf2", "strang") or (self.scheme, self.theta) == ("theta", 0.5)
+        return 3 if self.scheme == "bdf3" else 2 if second else 1
+
+    def in_steps(self, count: int) -> "Time":
+        return replace(self, step=(self.stop - self.start) / count)
 
     @property
     def _divides(self) -> bool:
@@ -122,6 +142,8 @@ class Settings:
     time: Time | None = None
     adapt: Adapt | None = None
     petsc_options: Sequence[str] = ()
+    accuracy: float | None = None
+    estimate: bool = True
 
     def __post_init__(self) -> None:
         _check_kind("time", self.time, Time, "Time(step, stop)")
@@ -134,6 +156,25 @@ class Settings:
         _check_positive("tolerance", self.tolerance)
         if self.tolerance is not None and self.tolerance >= 1:
             raise InputError(f"tolerance is {self.tolerance:g}. Use a relative residual below 1, such as 1e-10")
+        self._check_accuracy()
+        if self.time and self.time.step is None:
+            if self.accuracy is None:
+                raise InputError("there is no time step. Give one, or an accuracy that chooses it")
+            object.__setattr__(self, "time", self.time.in_steps(FIRST_STEPS))
+
+    def _check_accuracy(self) -> None:
+        if self.estimate not in (False, True):
+            raise InputError(f"estimate is {self.estimate!r}. Use True or False")
+        if self.accuracy is None:
+            return
+        if not (isinstance(self.accuracy, Real) and 0 < self.accuracy < 1):
+            raise InputError(
+                f"the accuracy is {self.accuracy!r}. Use a relative error between 0 and 1, such as 0.01 for 1%"
+            )
+        if not self.estimate:
+            raise InputError("an accuracy cannot be met without the estimate. Leave out ESTIMATE 0, or ACCURACY")
+        if self.adapt:
+            raise InputError("ACCURACY and ADAPT both choose the degrees. Leave one of them out")
 
 
 @dataclass(frozen=True)
@@ -144,7 +185,7 @@ class Output:
         folder: where results go; None writes nothing.
         save_fields: whether VTK files are written.
         every: steps between frames; about 50 frames in all by default.
-        fields: further fields: cell states, "apd", "gradient".
+        fields: further fields: cell states, "apd", "gradient", and "error" for each element's estimate.
         probes: name → point.
         activation: the threshold of activation times.
         checkpoint_interval: simulated time between checkpoints. A stop signal writes one in any case.

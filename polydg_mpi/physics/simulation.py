@@ -84,7 +84,8 @@ class Simulation:
         return self._rules()
 
     def modes(self) -> LinearModes:
-        return LinearModes(*linear_modes(self.space))
+        hasty = self.strategy.tolerance > 1e-5 and self.settings.time is None
+        return LinearModes(*linear_modes(self.space), hasty)
 
     def change_degrees(self, degrees: Ints) -> Ints:
         """Returns the elements whose blocks changed."""
@@ -93,6 +94,11 @@ class Simulation:
         for operator in self.operators.values():
             changed = operator.change_degrees(before)
         return changed
+
+    def degree_range(self) -> tuple[int, int]:
+        """The lowest and the highest degree in use. Collective."""
+        degrees = self.space.degrees
+        return int(self.comm.min(degrees.min(initial=99))), int(self.comm.max(degrees.max(initial=0)))
 
     def census(self, imbalance: float = 1.0) -> list[float]:
         """The unknowns, the imbalance, and the number of elements of each degree. Collective."""

@@ -20,9 +20,12 @@ _LOOSE = 1e-9  # terms that are this much smaller than their neighbours keep too
 
 
 class Steady:
-    """Solves as it is made. `history` has a row of `Simulation.census` for each solve; `facts` go into the summary."""
+    """Solves as it is made. `history` has a row of `Simulation.census` for each solve; `facts` go into the summary.
 
-    def __init__(self, simulation: Simulation) -> None:
+    With an (element, mode) `guess`, the solver's tolerance is relative to the guess's error.
+    """
+
+    def __init__(self, simulation: Simulation, guess: Floats | None = None) -> None:
         self.simulation, self.space, self.monitor = simulation, simulation.space, simulation.monitor
         self.operator = simulation.operators["u"]
         self.matrix = self.operator.form(0).matrix
@@ -33,7 +36,7 @@ class Steady:
         self.floating = Floating(self.space, [self.matrix])
         self._loose = Floating(self.space, [self.matrix], _LOOSE)
         self._pins = self._loose.pin(self.matrix)
-        self._solve()
+        self._solve(guess)
         while simulation.settings.adapt and self._raise_degrees(simulation.settings.adapt):
             self._solve()
         if self.floating.any:
@@ -50,7 +53,7 @@ class Steady:
                     "nothing determines u. Give it a small value, or take that part out of the mesh"
                 )
 
-    def _solve(self) -> None:
+    def _solve(self, guess: Floats | None = None) -> None:
         with self.monitor.phase("assemble"):
             load = self.operator.load(0.0)
         with self.monitor.phase("solve"):
@@ -58,10 +61,23 @@ class Steady:
             solver = LinearSolver(system, self.simulation.modes, self.simulation.strategy)
             if self.floating.any:
                 self._net, self.facts["incompatibility"] = self.floating.balance(load)
-            self.u = solver.solve(load[None])[0]
+            if guess is None or (
+                self._loose.any and (self.matrix.peclet or (self._loose.pieces > self.floating.pieces).any())
+            ):
+                self.u = solver.solve(load[None])[0]
+            else:
+                self.u = self._anchored(guess)
+                self.u += solver.solve((load - self.matrix.apply(self.u))[None])[0]
             if self._loose.any:
                 self._release(solver, load)
             self._check_round_off(solver)
+
+    def _anchored(self, guess: Floats) -> Floats:
+        """A copy with mean 0 on each anchor, as the solution of the pinned matrix has."""
+        u, anchors, means = guess.copy(), self._loose.anchors, np.zeros(len(guess))
+        means[anchors] = u[anchors, 0] / self.space.root_volumes[anchors]
+        self._loose.add_constants(u, -self.simulation.part.sum_by_piece(means))
+        return u
 
     def _release(self, solver: LinearSolver, load: Floats) -> None:
         """Undo the pins, by adding the response to a load on each anchor.

@@ -9,6 +9,7 @@ from polydg_mpi.arrays import Floats, Ints
 from polydg_mpi.errors import SolverError, on_all_ranks
 from polydg_mpi.operators.loads import volume_load
 from polydg_mpi.operators.terms import Step
+from polydg_mpi.physics.damping import Damper
 from polydg_mpi.physics.evolution import BidomainEvolution, Evolution, norm
 from polydg_mpi.physics.membranes import Membranes
 from polydg_mpi.physics.settings import Time
@@ -28,6 +29,7 @@ _EULER, _TRAPEZOID = Formula((1.0, -1.0), 1.0, (1.0,)), Formula((1.0, -1.0), 0.5
 _FORMULAS = {
     "bdf2": Formula((3 / 2, -2.0, 1 / 2), 1.0, _EXTRAPOLATIONS[1]),
     "bdf3": Formula((11 / 6, -3.0, 3 / 2, -1 / 3), 1.0, _EXTRAPOLATIONS[2]),
+    "auto": _TRAPEZOID,
     "cn": _TRAPEZOID,
     "strang": _TRAPEZOID._replace(betas=(1.0,)),
 }
@@ -54,6 +56,7 @@ class Stepper:
         self._inertia = self.evolution.mass[:, None] / self.length
         self._usual_shift = self._shift(self.formula) if self.formula.theta else self.evolution.mass
         self._last_diffusion: Floats | float = 0.0
+        self._damper = Damper(self.evolution, self.length) if self.scheme == "auto" and not self.membranes else None
         if self.formula.theta < 0.5 and self.evolution.fields == 1:
             self._require_stability()
 
@@ -83,6 +86,8 @@ class Stepper:
             end, quasi = self._next_time, self.scheme == "quasi-implicit"
             x = self._diffuse(self.formula, levels, self._guess(), *membranes.linearise(levels[0][0], end, quasi))
             membranes.finish_linearised((x if quasi else levels[0])[0], end)
+        elif self._damper:
+            x = self._trapezoid_or_damped(self._damper)
         elif self.count < self.order - 1:
             x = self._starting_step()
         else:
@@ -114,6 +119,15 @@ class Stepper:
 
     def _shift(self, formula: Formula) -> Floats:
         return self._inertia[:, 0] * formula.alphas[0] / formula.theta
+
+    def _trapezoid_or_damped(self, damper: Damper) -> Floats:
+        """Crank–Nicolson's step, unless the solution has just been rough in time, or turns out to be."""
+        if len(self.levels) == 3 and not damper.has_switched(self._next_time):
+            guess = self._guess()
+            x = self._diffuse(self.formula, self.levels, guess, None)
+            if not damper.rings(x, guess, self.levels):
+                return x
+        return damper.step(self.levels[0], self.time, self._next_time, self._usual_shift)
 
     def _starting_step(self) -> Floats:
         """One step, with the midpoint rule for the cells. Its local error of third order keeps every scheme's order."""
@@ -189,6 +203,16 @@ class Stepper:
                 f"{self.length:g}. Try TIMESTEP {0.9 * self.length / excess:.2g}, or theta 0.5 or more"
             )
             raise on_all_ranks(SolverError(message))
+
+
+def march(simulation: Simulation, time: Time) -> Floats:
+    """(element, mode) u at the end of these steps, with nothing recorded on the way. Collective."""
+    stepper = Stepper(simulation, time)
+    stepper.start()
+    for _ in range(time.steps):
+        stepper.advance()
+    stepper.check()
+    return stepper.levels[0][0]
 
 
 def _combination(weights: Sequence[float], terms: Sequence[Floats]) -> Floats:

@@ -7,12 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from polydg_mpi.arrays import Floats, Ragged
-from polydg_mpi.mesh.distribute import balanced_owners, migrate
+from polydg_mpi.arrays import Floats, Ints, Ragged
+from polydg_mpi.mesh.distribute import balanced_owners, carry, migrate
 from polydg_mpi.mesh.part import Part
 from polydg_mpi.monitor import Monitor
 from polydg_mpi.operators.norms import Errors, errors
-from polydg_mpi.parallel import by_rank, positions
 from polydg_mpi.physics import records
 from polydg_mpi.physics.activation import Activation
 from polydg_mpi.physics.adaptivity import Adapter
@@ -31,7 +30,7 @@ Saved = tuple[dict[str, Any], records.Records]
 
 
 class Transient:
-    """Starts from the initial data, or from what `save` returned. All methods are collective.
+    """Starts from the initial data, at any (element,) `degrees`, or from what `save` returned. All methods are collective.
 
     `tally` holds sums over the steps: "dofs"; "energy", a list of [time, integrand]; and "history", as for `Steady`.
     """
@@ -44,10 +43,11 @@ class Transient:
         requests: Requests,
         monitor: Monitor,
         saved: Saved | None = None,
+        degrees: Ints | None = None,
     ) -> None:
         assert settings.time is not None
         self.requests, self.steps, self.monitor = requests, settings.time.steps, monitor
-        degrees = None if saved is None else saved[1]["degree"].values.astype(np.int64)
+        degrees = degrees if saved is None else saved[1]["degree"].values.astype(np.int64)
         self.simulation = simulation = Simulation(part, model, settings, monitor, degrees)
         self.space, self.stepper = simulation.space, Stepper(simulation, settings.time)
         self.adapter = Adapter(self.stepper, settings.adapt, settings.time.stop) if settings.adapt else None
@@ -190,11 +190,6 @@ class Transient:
         simulation, old = self.simulation, self.simulation.part
         (header, saved), owners = self.save(), balanced_owners(old, self.adapter.work())
         part = migrate(old, owners)
-        shares = {old.comm.rank: np.zeros(0, np.int64)} | by_rank(owners)
-        parcels = {
-            rank: (old.element_ids[rows], {n: r.take(rows) for n, r in saved.items()}) for rank, rows in shares.items()
-        }
-        ids, arrived = zip(*old.comm.exchange(parcels).values())
-        order = positions(np.concatenate(ids), part.element_ids[: part.n_elements])
+        arrived, order = carry(old, part, owners, lambda rows: {n: r.take(rows) for n, r in saved.items()})
         saved = {n: Ragged(*map(np.concatenate, zip(*(parcel[n] for parcel in arrived)))).take(order) for n in saved}
         return Transient(part, simulation.model, simulation.settings, self.requests, self.monitor, (header, saved))

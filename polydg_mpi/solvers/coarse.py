@@ -22,11 +22,13 @@ class LinearModes(NamedTuple):
         monomials: (d + 1, element, mode) the coefficients of 1, x, y and z; on simplices, of 1 alone.
         nodes: on simplices, (element, corner) global numbers of the corners.
         hats: on simplices, (corner, mode) the coefficients of the hat functions, in units of those of 1.
+        hasty: whether the level is wanted for a few iterations only; see `Assembled`.
     """
 
     monomials: Floats
     nodes: Ints | None = None
     hats: Floats | None = None
+    hasty: bool = False
 
 
 def coarse_correction(matrix: BlockMatrix, shift: Floats, modes: LinearModes) -> Correction:
@@ -35,7 +37,8 @@ def coarse_correction(matrix: BlockMatrix, shift: Floats, modes: LinearModes) ->
     width = len(modes.monomials)
     entries = Entries(*matrix.entries(width))
     entries.blocks[: len(shift)] += shift[:, None, None] * np.eye(width)
-    assembled = Assembled(sparse_rows(matrix.halo, matrix.sizes, [entries]), width, modes.monomials.reshape(width, -1))
+    rows = sparse_rows(matrix.halo, matrix.sizes, [entries])
+    assembled = Assembled(rows, width, modes.monomials.reshape(width, -1), modes.hasty)
     solve = engine().coarse_solver(matrix.halo.comm, assembled, matrix.symmetric)
 
     def correct(residual: Floats) -> Floats:

@@ -13,11 +13,15 @@ Map = Callable[[Floats, Floats], None]
 
 
 class Assembled(NamedTuple):
-    """This rank's rows as a SciPy CSR matrix with global columns; `near_null` (vector, row) is for multigrid."""
+    """This rank's rows as a SciPy CSR matrix with global columns; `near_null` (vector, row) is for multigrid.
+
+    A `hasty` multigrid has a cheaper set-up and a weaker cycle, which pays if it is used for few iterations.
+    """
 
     rows: Any
     block_size: int = 1
     near_null: Floats | None = None
+    hasty: bool = False
 
 
 class Outcome(NamedTuple):
@@ -52,11 +56,19 @@ class Engine(Protocol):
         """Whether the user gave this option, such as pc_type, to the main solver."""
 
     def krylov(
-        self, comm: Comm, size: int, apply: Map, preconditioner: Map | Assembled, definite: bool, plain: bool
+        self,
+        comm: Comm,
+        size: int,
+        apply: Map,
+        preconditioner: Map | Assembled,
+        definite: bool,
+        plain: bool,
+        prefix: str,
     ) -> Krylov:
         """CG if the matrix is symmetric and definite, else GMRES. An assembled preconditioner is factorised.
 
         CG tests the preconditioned residual, which is like the error, unless `plain`. GMRES tests the plain one.
+        The user's options reach it by this prefix.
         """
 
     def coarse_solver(self, comm: Comm, matrix: Assembled, symmetric: bool) -> Map:

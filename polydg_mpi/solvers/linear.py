@@ -17,6 +17,7 @@ from polydg_mpi.solvers.multigrid import Multigrid, NotPositive
 from polydg_mpi.solvers.systems import System
 
 _DIRECT_ELEMENTS, _DIRECT_UNKNOWNS, _FALLBACK_UNKNOWNS = 64, 5000, 400_000
+_EXTREME = 300  # data beyond this power of 2 are scaled, or their squares would under- or overflow
 _SINGULAR = "a singular matrix"
 _SLOW_SOLVES, _SLOW_ITERATIONS = 30, 12  # in 2D, applying factors costs about as much as four iterations
 _TRIALS, _EXACT = 3, 1e-10  # factors that reach this residual at once, this often, are then used without a check
@@ -34,6 +35,7 @@ class Strategy:
         kind: "auto", "direct" or "iterative".
         penalty: the user's penalty, which is blamed if a matrix is indefinite.
         nodal: block size → T, to solve for the unknowns of the basis T φ.
+        prefix: that of the PETSc options which reach these solves.
     """
 
     kind: str
@@ -41,6 +43,7 @@ class Strategy:
     monitor: Monitor
     penalty: float | None = None
     nodal: Mapping[int, Floats] | None = None
+    prefix: str = ""
     used: str = field(default="", init=False)
     solves: int = field(default=0, init=False)
     iterations: int = field(default=0, init=False)
@@ -60,7 +63,7 @@ class LinearSolver:
 
     def _set_up(self, direct: bool) -> None:
         system, matrix = self.system, self.system.matrix
-        users = engine().user_chose("pc_type")
+        users = engine().user_chose(f"{self.strategy.prefix}pc_type")
         self.direct, self._built_shift = direct and not users, system.shift
         self._exact_solves = self._solves = self._iterations = 0
         self._multigrids: list[Multigrid] = []
@@ -93,6 +96,7 @@ class LinearSolver:
             (lambda b, x: own._cycle(b, x)) if self._multigrids else preconditioner,
             definite,
             massive,
+            self.strategy.prefix,
         )
 
     def _stays_definite(self, users: bool) -> bool:
@@ -119,6 +123,8 @@ class LinearSolver:
     def solve(self, b: Floats, scale: float = 0.0) -> Floats:
         """x (field, element, mode). If x corrects a function of norm `scale`, the tolerance is relative to that."""
         strategy, system = self.strategy, self.system
+        if abs(exponent := int(np.frexp(self.comm.max(max(b.max(initial=scale), -b.min(initial=0.0))))[1])) > _EXTREME:
+            return np.ldexp(self.solve(np.ldexp(b, -exponent), float(np.ldexp(scale, -exponent))), exponent)
         flat, x = self._convert(b, 0, False).ravel(), np.empty(b.size)
         as_factorised = self.direct and system.extra is None and system.shift is self._built_shift
         if as_factorised and scale and self._exact_solves >= _TRIALS:
@@ -177,7 +183,8 @@ class LinearSolver:
         return bool(missed > max(1e-3, 1e6 * claimed) * wanted)
 
     def _falls_back(self) -> bool:
-        users = any(map(engine().user_chose, ("pc_type", "ksp_type", "ksp_max_it", "ksp_rtol")))
+        options = ("pc_type", "ksp_type", "ksp_max_it", "ksp_rtol")
+        users = any(engine().user_chose(self.strategy.prefix + option) for option in options)
         ours = (
             self.strategy.kind == "auto" and not users and not (self.strategy.penalty and self.system.matrix.symmetric)
         )

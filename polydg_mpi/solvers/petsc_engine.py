@@ -152,7 +152,7 @@ def coarse_solver(comm: Comm, matrix: Assembled, symmetric: bool) -> Map:
         "pc_type": "gamg",
         "pc_gamg_threshold": 0.0,
         "pc_gamg_coarse_eq_limit": 200,
-        "pc_gamg_aggressive_coarsening": 0,
+        "pc_gamg_aggressive_coarsening": int(matrix.hasty),
         "mg_levels_ksp_type": "richardson",
         "mg_levels_ksp_max_it": 1,
         "mg_levels_pc_type": "sor",
@@ -164,30 +164,37 @@ def coarse_solver(comm: Comm, matrix: Assembled, symmetric: bool) -> Map:
 
 class _Krylov:
     def __init__(
-        self, comm: Comm, size: int, apply: Map, preconditioner: Map | Assembled, definite: bool, plain: bool
+        self,
+        comm: Comm,
+        size: int,
+        apply: Map,
+        preconditioner: Map | Assembled,
+        definite: bool,
+        plain: bool,
+        prefix: str,
     ) -> None:
         PETSc.garbage_cleanup(comm.mpi)  # on several ranks, PETSc frees earlier solvers only when asked
         self.ksp = ksp = PETSc.KSP().create(comm.mpi)
         operator = PETSc.Mat().createPython(((size, None), (size, None)), _Shell(apply), comm=comm.mpi)
         operator.setUp()
         defaults: dict[str, Any] = {"ksp_max_it": MAX_ITERATIONS, "ksp_type": "cg"}
-        if definite and plain and not user_chose("ksp_type"):
+        if definite and plain and not user_chose(f"{prefix}ksp_type"):
             defaults["ksp_norm_type"] = "unpreconditioned"
-        if not definite and not user_chose("ksp_type"):
+        if not definite and not user_chose(f"{prefix}ksp_type"):
             defaults |= {"ksp_type": "gmres", "ksp_pc_side": "right", "ksp_gmres_restart": GMRES_RESTART}
             owner = "gmres" if PETSc.Sys.getVersion() < (3, 26) else "orthogonalization"
             defaults[f"ksp_{owner}_cgs_refinement_type"] = "refine_ifneeded"
         if isinstance(preconditioner, Assembled):
             assembled = _aij(comm, preconditioner)
-            own_choice = user_chose("pc_type")
+            own_choice = user_chose(f"{prefix}pc_type")
             ksp.setOperators(operator, assembled)
             defaults |= {"pc_use_amat": False} if own_choice else _factorisation(comm, definite)
         else:
             ksp.setOperators(operator)
             ksp.getPC().setType(PETSc.PC.Type.PYTHON)
             ksp.getPC().setPythonContext(_Shell(preconditioner))
-        _configure(ksp, "", defaults)
-        self._users_relative, self._users_absolute = user_chose("ksp_rtol"), user_chose("ksp_atol")
+        _configure(ksp, prefix, defaults)
+        self._users_relative, self._users_absolute = user_chose(f"{prefix}ksp_rtol"), user_chose(f"{prefix}ksp_atol")
         self._solve, self.precondition = _on_arrays(comm, size, ksp.solve), _on_arrays(comm, size, ksp.getPC().apply)
 
     def solve(self, b: Floats, x: Floats, relative: float, absolute: float) -> Outcome:

@@ -81,7 +81,9 @@ class _Krylov:
         return Outcome(len(steps), residual, "too many iterations" if status else "", share)
 
 
-def krylov(comm: Comm, size: int, apply: Map, preconditioner: Map | Assembled, definite: bool, plain: bool) -> _Krylov:
+def krylov(
+    comm: Comm, size: int, apply: Map, preconditioner: Map | Assembled, definite: bool, plain: bool, prefix: str
+) -> _Krylov:
     if isinstance(preconditioner, Assembled):
         preconditioner = coarse_solver(comm, preconditioner, definite)
     return _Krylov(size, apply, preconditioner, definite, plain)

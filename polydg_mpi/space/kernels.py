@@ -17,7 +17,9 @@ Recurrence = tuple[Ints, Floats, Floats]
 
 
 @kernel
-def affine_values(forms: Floats, frame: Floats, vectors: Floats, first: int, count: int, offset: float, out: Floats) -> None:
+def affine_values(
+    forms: Floats, frame: Floats, vectors: Floats, first: int, count: int, offset: float, out: Floats
+) -> None:
     """Each X_j and S_j at points (offset 1), or their derivatives along directions (offset 0)."""
     d, start = len(vectors), np.uint64(first)
     for row in range(2 * d):

@@ -105,7 +105,9 @@ class Space:
         series = self.series(u, elements)
         return self.sample(np.concatenate([series[:, None], self.differentiate(series, elements)], axis=1), patches)
 
-    def add_moments(self, out: Floats, patches: Patches, values: Floats | None, directions: Floats | None = None) -> None:
+    def add_moments(
+        self, out: Floats, patches: Patches, values: Floats | None, directions: Floats | None = None
+    ) -> None:
         """Add ∫ values · φ + directions · ∇φ, for (patch, point or 1) and (axis, patch, point or 1), to all modes."""
         elements = patches.elements[patches.runs[:-1]]
         moments = np.zeros((len(elements), self.size)) if values is None else self._moments(patches, values)
@@ -113,11 +115,14 @@ class Space:
             along_frame = np.einsum("pja,apq->jpq", self.frames[patches.elements, : self.dimension], directions)
             for component, derivative in zip(along_frame, self.polynomials.derivatives):
                 moments += self._moments(patches, component) @ derivative.T
-        moments *= self.scales[elements, None]
+        kernels.add_rows(out, elements, self.from_moments(moments, elements))
+
+    def from_moments(self, moments: Floats, elements: Ints) -> Floats:
+        """(group, mode) ∫ f φ on the given elements, from ∫ f ψ."""
+        scaled = moments * self.scales[elements, None]
         if self.simplicial:
-            kernels.add_rows(out, elements, moments @ self.transforms[0].T)
-        else:
-            kernels.add_rows(out, elements, kernels.transform(self.transforms, elements, moments, False))
+            return scaled @ self.transforms[0].T
+        return kernels.transform(self.transforms, elements, scaled, False)
 
     def _moments(self, patches: Patches, values: Floats) -> Floats:
         weighted = values * patches.weights

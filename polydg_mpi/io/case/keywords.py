@@ -39,6 +39,8 @@ KEYWORDS = {
     "NPOLY": Keyword("count"),
     "PROBLEM": Keyword("|".join(PROBLEMS)),
     "DEGREE": Keyword("degree"),
+    "ACCURACY": Keyword("error"),
+    "ESTIMATE": Keyword("0|1"),
     "METHOD": Keyword("auto|SIP|IIP|NIP"),
     "PENALTY": Keyword("auto|number"),
     "BASIS": Keyword("legendre|dubiner|lagrange"),

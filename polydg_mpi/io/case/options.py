@@ -11,7 +11,17 @@ from polydg_mpi.io.case.lines import Line, shortened
 from polydg_mpi.io.case.values import Values, split_options
 from polydg_mpi.mesh.model import Tag
 from polydg_mpi.physics.problems import Labelled
-from polydg_mpi.physics.settings import HEAT_SCHEMES, Adapt, Output, Settings, Time, check_degree
+from polydg_mpi.physics.settings import (
+    FIRST_DEGREE,
+    FIRST_STEPS,
+    HEAT_SCHEMES,
+    NO_ACCURACY_IN_TISSUE,
+    Adapt,
+    Output,
+    Settings,
+    Time,
+    check_degree,
+)
 
 T = TypeVar("T", Adapt, Output, Settings, Time)
 Readers = dict[str, tuple[str, Callable[[Line], Any]]]
@@ -43,11 +53,21 @@ def build_settings(deck: Deck, values: Values, petsc_options: Sequence[str]) -> 
         "SOLVER": ("solver", Line.name),
         "TOL": ("tolerance", number_or_auto),
         "ADAPT": ("adapt", lambda line: _adapt(line, values)),
+        "ACCURACY": ("accuracy", values.number),
+        "ESTIMATE": ("estimate", lambda line: _switch(line, values)),
     }
+    if (line := deck.one("ACCURACY")) and deck.problem not in ("diffusion", "heat"):
+        line.fail(NO_ACCURACY_IN_TISSUE)
     time = None if deck.problem == "diffusion" else _time(deck, values)
     return _filled(
         Settings(degree=_degrees(deck, values), time=time, petsc_options=tuple(petsc_options)), deck, readers
     )
+
+
+def _switch(line: Line, values: Values) -> bool:
+    if (value := values.whole(line)) not in (0, 1):
+        line.misused(f"{value} is neither 0 nor 1")
+    return bool(value)
 
 
 def _degree(line: Line, values: Values) -> int:
@@ -56,7 +76,8 @@ def _degree(line: Line, values: Values) -> int:
 
 def _degrees(deck: Deck, values: Values) -> dict[Tag, Labelled]:
     general = deck.one("DEGREE")
-    default = Labelled(_degree(general, values), general.origin) if general else Labelled(1, "the default DEGREE")
+    default = Labelled(FIRST_DEGREE if deck.one("ACCURACY") else 1, "the default DEGREE")
+    default = Labelled(_degree(general, values), general.origin) if general else default
     degrees: dict[Tag, Labelled] = {"all": default}
     for line in deck.all("MATE"):
         word, rest = line.split()
@@ -73,11 +94,13 @@ def _degrees(deck: Deck, values: Values) -> dict[Tag, Labelled]:
 
 def _time(deck: Deck, values: Values) -> Time:
     reason = f"a {deck.problem} problem needs it"
-    step_line, stop_line = deck.required("TIMESTEP", reason), deck.required("STOPTIME", reason)
+    step_line = deck.one("TIMESTEP") if deck.one("ACCURACY") else deck.required("TIMESTEP", reason)
+    stop_line = deck.required("STOPTIME", reason)
     start = values.number(start_line) if (start_line := deck.one("STARTIME")) else 0.0
-    step, stop = values.number(step_line), values.number(stop_line)
-    with (stop_line if step > 0 and stop <= start else step_line).blamed():
+    step, stop = values.number(step_line) if step_line else None, values.number(stop_line)
+    with (stop_line if step_line is None or (step and step > 0 and stop <= start) else step_line).blamed():
         time = Time(step, stop, start)
+    time = time if step_line else time.in_steps(FIRST_STEPS)
     if line := deck.one("SCHEME"):
         name, rest = replace(line, text=line.name().replace("=", " ")).split()
         if deck.problem == "heat" and name.lower() not in HEAT_SCHEMES:
@@ -115,11 +138,6 @@ def _adapt(line: Line, values: Values) -> Adapt:
 
 
 def build_output(deck: Deck, values: Values, out: str | Path | None, restart: bool) -> Output:
-    def switch(line: Line) -> bool:
-        if (value := values.whole(line)) not in (0, 1):
-            line.misused(f"{value} is neither 0 nor 1")
-        return bool(value)
-
     def mesh_folder(line: Line) -> Path:
         if out is None:
             return line.path()
@@ -129,7 +147,7 @@ def build_output(deck: Deck, values: Values, out: str | Path | None, restart: bo
     readers: Readers = {
         "MONFILE": ("folder", Line.path if out is None else lambda line: Path(out)),
         "MPIFILE": ("mesh_folder", mesh_folder),
-        "SAVEOUT": ("save_fields", switch),
+        "SAVEOUT": ("save_fields", lambda line: _switch(line, values)),
         "TMONITOR": ("every", values.whole),
         "ACTIVATION": ("activation", values.number),
         "RESTART": ("checkpoint_interval", values.number),

@@ -31,6 +31,8 @@ def settings_in_force(
         "PROBLEM": deck.problem,
         "DEGREE": settings.degree["all"].value,
         "MATE": {str(tag): degree.value for tag, degree in settings.degree.items() if tag != "all"},
+        "ACCURACY": settings.accuracy,
+        "ESTIMATE": int(settings.estimate),
         "METHOD": settings.method,
         "PENALTY": settings.penalty or "auto",
         "BASIS": settings.basis,

@@ -1,0 +1,69 @@
+"""What a run tells the user of its estimate."""
+
+import numpy as np
+
+from polydg_mpi.accuracy.estimate import FAR_OFF, Estimate
+from polydg_mpi.accuracy.refinement import total
+from polydg_mpi.arrays import Floats
+from polydg_mpi.mesh.part import Part
+
+_FAR_OFF_IN_ENERGY = 0.25  # integrated fluxes are off by about its square
+
+
+def percent(share: float) -> str:
+    return (
+        f"{100 * share:.{0 if share >= 0.0995 else 1 if share >= 0.00995 else 2}f}%"
+        if share >= 1e-3
+        else f"{share:.1e}"
+    )
+
+
+def warning(estimate: Estimate, part: Part, accuracy: float | None) -> str:
+    """The notice that this estimate calls for, or nothing. An `accuracy` that was asked for is not warned of. Collective."""
+    if estimate.relative is None or estimate.causes is None:
+        place = f". The trouble lies {_place(part, estimate.causes.energies)}" if estimate.causes else ""
+        return f"The error is not estimated: {estimate.reason}{place}"
+    if estimate.relative > FAR_OFF and accuracy is None:
+        start = f"The estimated error is {percent(estimate.relative)}" + " or more" * (not estimate.causes.converges)
+        remedy = f"Add the line ACCURACY {FAR_OFF:g}, or in Python accuracy={FAR_OFF:g}"
+        if (estimate.time or 0.0) > (estimate.space or 0.0):
+            return f"{start}. Most of it comes from the time step. {remedy}"
+        return f"{start}. Most of it lies {_place(part, estimate.squares)}; OUTPUT error shows it. {remedy}"
+    if (energy := estimate.energy or 0.0) > _FAR_OFF_IN_ENERGY:
+        wanted = f"{max(estimate.relative / 4, 1e-9):.1g}"
+        remedy = f"Lower ACCURACY to {wanted}" if accuracy else f"Add the line ACCURACY {wanted}"
+        return (
+            f"The estimated error of u is {percent(estimate.relative)}, but that of its gradient is {percent(energy)} in "
+            f"the energy norm, so fluxes may be far off. Most of it lies {_place(part, estimate.causes.energies)}. "
+            f"{remedy} if fluxes matter"
+        )
+    return ""
+
+
+def shortfall(estimate: Estimate, accuracy: float, reason: str) -> str:
+    """The notice of a run that has not met its accuracy."""
+    error = (
+        "has no estimate" if estimate.relative is None else f"has an estimated error of {percent(estimate.relative)}"
+    )
+    return f"ACCURACY {accuracy:g} is not reached: {reason}. The best result is kept, and {error}"
+
+
+def _place(part: Part, squares: Floats) -> str:
+    """Where the (element,) squared errors lie, in words."""
+    comm, half, own = part.comm, total(part, squares) / 2, np.arange(part.n_elements)
+    words = []
+    if len(tags := sorted(part.facts.materials)) > 1:
+        sums = comm.sum(np.bincount(np.searchsorted(tags, part.element_materials), squares, len(tags)).astype(float))
+        words += [f"in material {tags[sums.argmax()]}"] * bool(sums.max() > half)
+    outer = np.isin(own, part.elements_of(part.boundary_facets))
+    if total(part, squares[outer]) > half and total(part, part.element_volumes[~outer]) > 0:
+        words += ["along the boundary"]
+    worst = int(squares.argmax()) if len(squares) else None
+    found = (
+        None
+        if worst is None
+        else (np.float32(squares[worst]), -part.element_ids[worst], part.boxes[:, worst].mean(axis=0).tolist())
+    )
+    centre = max(filter(None, comm.allgather(found)))[2]
+    point = f"({', '.join(f'{x:.3g}' for x in centre)})"
+    return f"{' '.join(words)}, and it is largest near {point}" if words else f"around {point}"

@@ -1,0 +1,201 @@
+"""ACCURACY: solve, estimate and refine, until the estimate is met or something stops that."""
+
+from dataclasses import dataclass, replace
+from math import ceil, log, log2
+
+import numpy as np
+
+from polydg_mpi.accuracy.advice import percent
+from polydg_mpi.accuracy.estimate import Estimate, estimate_error
+from polydg_mpi.accuracy.history import History, rebalanced
+from polydg_mpi.accuracy.marking import refinement_for
+from polydg_mpi.accuracy.references import BUDGET, ROUND_OFF
+from polydg_mpi.accuracy.refinement import Obstacle, Refinement, simulation_on, unchanged
+from polydg_mpi.arrays import Floats
+from polydg_mpi.errors import PolyDGError
+from polydg_mpi.launch import engine_name
+from polydg_mpi.mesh.model import Mesh
+from polydg_mpi.mesh.part import Part
+from polydg_mpi.monitor import Monitor
+from polydg_mpi.physics.footprint import footprint
+from polydg_mpi.physics.model import Model
+from polydg_mpi.physics.settings import Settings, Time
+from polydg_mpi.physics.simulation import Simulation
+from polydg_mpi.physics.steady import Steady
+from polydg_mpi.physics.stepping import march
+from polydg_mpi.space.transfer import Embedding
+
+_AIM = 0.75  # of the accuracy: what a pass is sized for, so that it seldom falls just short
+_GROWTHS = (6.0, 2.5, 1.5)  # of the elements in a pass; the later ones are tried if memory is short
+_WITH_ESTIMATE = 4.0  # a pass needs this many times its own memory
+_MOST_PASSES, _MOST_POLISHES, _PATIENCE = 40, 4, 5
+_MOST_STEPS = 1_000_000
+_FEW_CELLS, _CELLS_PER_ELEMENT, _FEWEST_ELEMENTS = 4000, 120, 200
+
+
+def first_elements(mesh: Mesh, settings: Settings) -> int | None:
+    """How many agglomerates a run starts from if it is not told; None for the mesh's own elements."""
+    if mesh.n_cells <= _FEW_CELLS or mesh.n_elements < mesh.n_cells or settings.basis != "legendre":
+        return None
+    return max(mesh.n_cells // _CELLS_PER_ELEMENT, _FEWEST_ELEMENTS)
+
+
+@dataclass(frozen=True)
+class Pass:
+    """One solve: its (element, mode) u at the end, its estimate, and the refinements that led to it."""
+
+    simulation: Simulation
+    steady: Steady | None
+    u: Floats
+    estimate: Estimate
+    history: History
+
+    @property
+    def error(self) -> float:
+        return np.inf if self.estimate.relative is None else self.estimate.relative
+
+
+class Search:
+    """Runs as it is made. It leaves the `best` pass, and in `obstacle` what stopped it short, if anything. Collective.
+
+    `passes` has the unknowns, the time steps and the estimate of each.
+    """
+
+    def __init__(self, part: Part, model: Model, settings: Settings, monitor: Monitor) -> None:
+        assert settings.accuracy is not None
+        self.model, self.settings, self.accuracy, self.monitor = model, settings, settings.accuracy, monitor
+        self.passes: list[dict[str, float | None]] = []
+        self._errors: list[float] = []
+        self.obstacle, self._polishes = "", 0
+        with monitor.phase("assemble"):
+            first = Simulation(part, model, settings, Monitor())
+        self.best = last = self._solved(first, None, 1.0, History())
+        del first
+        try:
+            while not self._is_done(last):
+                last = self._next(last)
+                if last.error <= max(self.best.error, self.accuracy) or self.best.error > 0.5:
+                    self.best = last
+        except Obstacle as obstacle:
+            self.obstacle = "" if self.reached else str(obstacle)
+        except PolyDGError as error:
+            if not error.on_all_ranks:
+                raise
+            self.obstacle = "" if self.reached else f"a finer run failed: {error}"
+
+    @property
+    def reached(self) -> bool:
+        return self.best.error <= self.accuracy
+
+    def _is_done(self, last: Pass) -> bool:
+        """While passes cost little, the gradient is resolved too: a thin layer hardly shows in the L2 norm."""
+        if last.error > self.accuracy:
+            return False
+        self._polishes += 1
+        rough = (last.estimate.energy or 0.0) > self._energy_aim
+        return not (rough and self._polishes <= _MOST_POLISHES and self._work(last.simulation) < BUDGET / 4)
+
+    @property
+    def _energy_aim(self) -> float:
+        return self.accuracy**0.5 / 3
+
+    @staticmethod
+    def _work(simulation: Simulation) -> float:
+        return unchanged(simulation).work(simulation.part)
+
+    def _solved(self, simulation: Simulation, guess: Floats | None, guess_error: float, history: History) -> Pass:
+        time, steady = simulation.settings.time, None
+        with self.monitor.phase("solve"):
+            if time:
+                u = march(simulation, time)
+            else:
+                symmetric = simulation.operators["u"].form(0).matrix.symmetric
+                if not self.settings.tolerance and self._work(simulation) > BUDGET / 4:
+                    share = 0.01 if symmetric and engine_name() == "petsc" else 1e-4
+                    simulation.strategy.tolerance = max(share * min(self.accuracy / guess_error, 1), 1e-13)
+                steady = Steady(simulation, guess)
+                u = steady.u
+        with self.monitor.phase("estimate"):
+            estimate = estimate_error(simulation, u)
+        space, done = simulation.space, Pass(simulation, steady, u, estimate, history)
+        self.passes.append(
+            {"dofs": space.n_dofs, "estimate": estimate.relative} | ({"steps": time.steps} if time else {})
+        )
+        self._errors.append(done.error)
+        low, high = simulation.degree_range()
+        self.monitor.info(
+            f"pass {len(self.passes):<7} {simulation.part.facts.n_elements:,} elements of degree {low}"
+            f"{f' to {high}' * (high > low)}, {space.n_dofs:,} unknowns{f', {time.steps:,} steps' if time else ''}: "
+            + ("no estimate" if estimate.relative is None else f"error {percent(estimate.relative)}")
+        )
+        return done
+
+    def _next(self, last: Pass) -> Pass:
+        estimate, simulation, time = last.estimate, last.simulation, last.simulation.settings.time
+        if time and estimate.relative is None and estimate.resolving_step < time.actual_step:
+            return self._refined(last, None, self._shortened(time, time.actual_step / estimate.resolving_step))
+        self._require_progress(last)
+        assert estimate.causes is not None
+        aim, in_space = _AIM * self.accuracy, last.error
+        if time:  # each cause gets half, and what the other leaves over
+            in_space, of_step = estimate.space or 0.0, estimate.time or 0.0
+            if of_step > (share := max(aim / 2, aim - in_space)):
+                shortening = min((of_step / share) ** (1 / time.order), 8)
+                time = self._shortened(time, max(shortening, time.actual_step / estimate.resolving_step))
+            aim -= min(of_step, aim / 2)
+        reduction = aim / in_space if in_space > aim else 1.0
+        if last.error <= self.accuracy:
+            reduction = min(self._energy_aim / (estimate.energy or 1.0), 0.5)
+        if reduction == 1:
+            return self._refined(last, None, time)
+        for growth in _GROWTHS:
+            refinement = refinement_for(simulation, last.u, estimate.causes, max(reduction, 0.03), growth)
+            try:
+                return self._refined(last, refinement, time)
+            except Obstacle:
+                if growth == _GROWTHS[-1]:
+                    raise
+        raise AssertionError
+
+    def _shortened(self, time: Time, factor: float) -> Time:
+        """With the step halved until it is shorter by at least this factor, so that the levels stay among the new."""
+        count = time.steps * 2 ** max(ceil(log2(factor) - 1e-9), 1)
+        if count > max(_MOST_STEPS, time.steps):
+            raise Obstacle(f"it would take over {_MOST_STEPS:,} time steps. Ask for less, or use SCHEME bdf3")
+        return time.in_steps(count)
+
+    def _refined(self, last: Pass, refinement: Refinement | None, time: Time | None) -> Pass:
+        space, settings = last.simulation.space, replace(self.settings, time=time)
+        refinement, own = refinement or unchanged(last.simulation), np.arange(len(last.u))
+        with self.monitor.phase("adapt"):
+            history = last.history.then(space.part, refinement)
+            part, (children, degrees, frames, series) = rebalanced(
+                space.part, refinement, [*refinement, space.frames[own], space.series(last.u, own)]
+            )
+            part, parents, degrees = Refinement(children, degrees).applied(part)
+        with self.monitor.phase("assemble"):
+            simulation = simulation_on(part, degrees, self.model, settings, _WITH_ESTIMATE)
+            guess = None if time else Embedding(space.polynomials, frames, simulation.space, parents).prolong(series)
+        return self._solved(simulation, guess, last.error, history)
+
+    def _require_progress(self, last: Pass) -> None:
+        errors, simulation = self._errors, last.simulation
+        if last.estimate.relative is None:
+            raise Obstacle(last.estimate.reason)
+        stalled = len(errors) > _PATIENCE and 0.3 > min(errors[-_PATIENCE:]) > 0.8 * min(errors[:-_PATIENCE])
+        if last.error < ROUND_OFF / 100 or (stalled and last.error < 1e3 * ROUND_OFF):
+            raise Obstacle("round-off hides any smaller error. Ask for less")
+        if stalled or len(errors) >= _MOST_PASSES:
+            raise Obstacle("refinement has stopped lowering the error. Look at OUTPUT error for a singular point")
+        if len(errors) < 3 or self._work(simulation) < 3 * BUDGET:
+            return
+        # Do not fill the memory for hours if twice the present rate of convergence would not be enough.
+        dofs = [entry["dofs"] or 1 for entry in self.passes]
+        rate = max(log(errors[-3] / errors[-1]) / max(log(dofs[-1] / dofs[-3]), 0.1), 0.5)
+        growth = (last.error / self.accuracy) ** (1 / (2 * rate))
+        found = footprint(simulation.part, self.model, simulation.settings, written=False)
+        if (needed := _WITH_ESTIMATE * growth * found.needed) > 3 * found.available and dofs[-1] > dofs[-3]:
+            raise Obstacle(
+                f"at the rate so far it needs over {needed / 1024:,.0f} GB of memory on a node that has "
+                f"{found.available / 1024:.2g} GB free. Ask for less, or use more nodes"
+            )

@@ -1,0 +1,58 @@
+"""Which elements to cut, and which to raise in degree, so that the error in space falls to a target."""
+
+import numpy as np
+
+from polydg_mpi.accuracy.references import SpaceError
+from polydg_mpi.accuracy.refinement import Refinement, total, unchanged
+from polydg_mpi.arrays import Floats
+from polydg_mpi.physics.settings import MAX_DEGREE
+from polydg_mpi.physics.simulation import Simulation
+from polydg_mpi.space.polynomials import basis_sizes
+
+_SMOOTH = 0.3  # where the modes that are missing are below this share of the highest ones, a higher degree pays
+_RATE = 1.2  # elsewhere, m children leave m^(−1.2) of the squared error, as on a rough boundary
+_MOST_CHILDREN = 16
+
+
+def refinement_for(simulation: Simulation, u: Floats, error: SpaceError, reduction: float, growth: float) -> Refinement:
+    """One that is likely to multiply the error by `reduction`, with at most `growth` times the elements. Collective.
+
+    If m children leave m^(−s) of an element's squared error η², the fewest elements are m = (λ η²)^(1/(1 + s)), for
+    one λ. An element whose coefficients decay fast gets a higher degree instead (Mavriplis, Comput. Methods Appl. Mech.
+    Engrg. 116, 1994).
+    """
+    part, degrees = simulation.part, unchanged(simulation).degrees
+    causes = _causes(simulation, error)
+    highest = np.einsum("ei,ei,ei->e", u, u, np.arange(u.shape[1]) >= basis_sizes(part.dimension)[degrees - 1, None])
+    smooth = (error.local < _SMOOTH**2 * highest) & (degrees < MAX_DEGREE)
+    # All blocks have the size of the highest degree, so that is raised only for most of the error.
+    if total(part, causes[smooth]) < 0.6:
+        smooth &= degrees < simulation.space.max_degree
+    gain = np.divide(error.local, highest, out=np.ones(len(u)), where=smooth).clip(0.01, None)
+    most = 2**part.dimension if part.facts.simplicial else _MOST_CHILDREN
+
+    def choice(scale: float) -> tuple[Refinement, Floats]:
+        ideal = (scale * causes) ** (1 / (1 + _RATE))
+        raised = smooth & (ideal > 1.3)
+        left = np.where(raised, gain * causes, causes)
+        children = np.clip(np.rint((scale * left) ** (1 / (1 + _RATE)) / np.where(raised, 2, 1)), 1, most).astype(
+            np.int64
+        )
+        return Refinement(children, degrees + raised), left * children**-_RATE
+
+    low = high = 2.5 / part.comm.max(causes.max(initial=0.0))
+    high *= 1e12
+    for _ in range(24):
+        refinement, left = choice(middle := np.sqrt(low * high))
+        enough = total(part, left) < reduction**2 or total(part, refinement.children) > growth * part.facts.n_elements
+        low, high = (low, middle) if enough else (middle, high)
+    return choice(high)[0]
+
+
+def _causes(simulation: Simulation, error: SpaceError) -> Floats:
+    """(element,) each element's share in causing the error. What has spread is put down to the errors in energy."""
+    whole, local, energy = (total(simulation.part, values) for values in error[1:4])
+    if not (energy and local):
+        return error.squares / whole if whole else np.full(len(error.squares), 1 / simulation.part.facts.n_elements)
+    spread = min(1 - local / whole, 0.7)
+    return (1 - spread) * error.local / local + spread * error.energies / energy

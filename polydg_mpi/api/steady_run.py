@@ -1,0 +1,46 @@
+"""A steady run: its solve, its estimate and its files."""
+
+from typing import Any
+
+from polydg_mpi.api.files import Files
+from polydg_mpi.api.preparation import Job
+from polydg_mpi.api.summary import describe, measure_errors
+from polydg_mpi.api.verdict import Verdict
+from polydg_mpi.api.view import View
+from polydg_mpi.mesh.part import Part
+from polydg_mpi.monitor import Monitor
+from polydg_mpi.physics.model import Model
+from polydg_mpi.physics.outputs import Requests
+from polydg_mpi.physics.probes import Probes
+from polydg_mpi.physics.simulation import Simulation
+from polydg_mpi.physics.steady import Steady
+
+
+def run_steady(
+    job: Job, part: Part, model: Model, requests: Requests, files: Files, monitor: Monitor
+) -> tuple[Simulation, View, dict[str, Any], Probes]:
+    """What a `Solution` is made of. Collective."""
+    files.begin(monitor)
+    verdict = Verdict(job.settings, requests, monitor)
+    if job.settings.accuracy:
+        steady = verdict.search(part, model).steady
+        assert steady is not None
+    else:
+        with monitor.phase("assemble"):
+            simulation = Simulation(part, model, job.settings, monitor)
+        steady = Steady(simulation)
+    simulation = steady.simulation
+    view = View(simulation.space, {"u": steady.u}, exact=model.exact.get("u"), gradient=requests.gradient)
+    with monitor.phase("errors"):
+        summary = describe(simulation, view) | measure_errors(simulation, view) | steady.facts
+        probes = Probes(simulation.space, requests.probes)
+        probes.record(0.0, view.functions)
+        summary["probes"] = {name: found | {"activation": None} for name, found in probes.results(0.0).items()}
+    if steady.indicator is not None:
+        view.element_data["indicator"] = steady.indicator
+    with verdict.around_writing(simulation, view, summary), monitor.phase("write"):
+        files.clear(keep_series=False)
+        if files.folder is not None and job.output.save_fields:
+            files.names["solution"] = view.write(files.folder / "solution").name
+        files.traces(probes, steady.history)
+    return simulation, view, summary, probes

@@ -1,0 +1,69 @@
+"""A run's estimate: when it is made, and how it reaches the summary, the notices and the output."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+
+from polydg_mpi.accuracy.advice import shortfall, warning
+from polydg_mpi.accuracy.control import Pass, Search
+from polydg_mpi.accuracy.estimate import Estimate, estimate_error
+from polydg_mpi.api.view import View
+from polydg_mpi.mesh.part import Part
+from polydg_mpi.monitor import Monitor
+from polydg_mpi.physics.model import Model
+from polydg_mpi.physics.outputs import Requests
+from polydg_mpi.physics.settings import Settings
+from polydg_mpi.physics.simulation import Simulation
+
+_RESTARTED = "a restart keeps the elements and the step of its checkpoint. Run without --restart to choose them anew"
+
+
+class Verdict:
+    """All methods are collective."""
+
+    def __init__(self, settings: Settings, requests: Requests, monitor: Monitor) -> None:
+        self.settings, self.requests, self.monitor = settings, requests, monitor
+        self._facts: dict[str, Any] = {}
+        self._estimate: Estimate | None = None
+        self._obstacle = _RESTARTED
+
+    def search(self, part: Part, model: Model) -> Pass:
+        """The pass that meets the accuracy, or else the best. Its estimate is then the run's."""
+        search = Search(part, model, self.settings, self.monitor)
+        self._facts, self._obstacle, self._estimate = {"passes": search.passes}, search.obstacle, search.best.estimate
+        for notice in search.best.simulation.monitor.notices if search.best.steady else ():
+            self.monitor.notice(notice)
+        return search.best
+
+    @contextmanager
+    def around_writing(self, simulation: Simulation, view: View, summary: dict[str, Any]) -> Iterator[None]:
+        """Judge u after the block that writes it, so that a kill loses less; but before, if that is to show the estimate."""
+        if self.requests.error:
+            self._judge(simulation, view, summary)
+        yield
+        if not self.requests.error:
+            self._judge(simulation, view, summary)
+
+    def _judge(self, simulation: Simulation, view: View, summary: dict[str, Any]) -> None:
+        accuracy, estimate = self.settings.accuracy, self._estimate
+        if not self.settings.estimate:
+            if self.requests.error and not view.exact:
+                self.monitor.notice("OUTPUT error is not written, since ESTIMATE is 0")
+            return
+        with self.monitor.phase("estimate"):
+            estimate = estimate or estimate_error(simulation, view.functions["u"])
+            summary["estimate"] = estimate.summary() | self._facts
+            if accuracy:
+                summary["estimate"]["reached"] = estimate.relative is not None and estimate.relative <= accuracy
+            if accuracy and not summary["estimate"]["reached"]:
+                summary["estimate"]["reason"] = estimate.reason or self._obstacle
+                notice = shortfall(estimate, accuracy, summary["estimate"]["reason"])
+            else:
+                notice = "" if simulation.model.membranes else warning(estimate, simulation.part, accuracy)
+        if notice:
+            self.monitor.notice(notice)
+        if self.requests.error and estimate.relative is not None:
+            # With an exact solution, the true error at the points has the shorter name.
+            view.element_data["error_estimate" if view.exact else "error"] = np.sqrt(estimate.squares)

@@ -1,0 +1,65 @@
+"""Between a space and a finer one, whose elements lie inside the first's and have no lower degree."""
+
+import numpy as np
+
+from polydg_mpi.arrays import Floats, Ints, slices
+from polydg_mpi.space import kernels
+from polydg_mpi.space.patches import CHUNK_POINTS
+from polydg_mpi.space.polynomials import Polynomials
+from polydg_mpi.space.space import Space
+
+
+class Embedding:
+    """Writes the coarse polynomials in the fine bases. `parents` is the coarse element of each (element,) of `fine`.
+
+    A polynomial is the same on an element and on its reference box or simplex, so no point in the cells is needed.
+    """
+
+    def __init__(self, polynomials: Polynomials, frames: Floats, fine: Space, parents: Ints) -> None:
+        self._polynomials, self._frames, self.fine, self.parents = polynomials, frames, fine, parents.astype(np.int64)
+        self._points, weights = fine.polynomials.rule
+        self._to_series = (fine.polynomials.values(self._points) * weights).T
+
+    @classmethod
+    def between(cls, coarse: Space, fine: Space, parents: Ints) -> "Embedding":
+        return cls(coarse.polynomials, coarse.frames, fine, parents)
+
+    def prolong_from(self, coarse: Space, u: Floats) -> Floats:
+        return self.prolong(coarse.series(u, np.arange(len(u))))
+
+    def prolong(self, series: Floats) -> Floats:
+        """(element, mode) the fine coefficients of the (coarse element, mode) series."""
+        out = self.fine.zeros()
+        for rows in self._chunks():
+            parents, starts, points = self._groups(rows)
+            values = kernels.evaluate(
+                self._polynomials.recurrence, self._frames, parents, starts, points, series[parents, None]
+            )
+            own = values.reshape(len(parents), -1) @ self._to_series
+            out[rows] = (own[:, None] @ self._inverses(rows))[:, 0] / self.fine.scales[rows, None]
+        return out * self.fine.in_use
+
+    def project(self, u: Floats, coarse: Space) -> Floats:
+        """(coarse element, mode) the L2 projection of a fine function, which is the transpose of prolongation."""
+        moments = coarse.zeros()
+        for rows in self._chunks():
+            parents, starts, points = self._groups(rows)
+            own = (self._inverses(rows) @ u[rows, :, None])[:, :, 0] / self.fine.scales[rows, None]
+            weights = (own @ self._to_series.T).ravel()
+            sums = kernels.integrate(self._polynomials.recurrence, self._frames, parents, starts, points, weights)
+            kernels.add_rows(moments, parents, sums)
+        return coarse.from_moments(moments, np.arange(len(moments))) * coarse.in_use
+
+    def _chunks(self) -> list[slice]:
+        return list(slices(len(self.parents), CHUNK_POINTS // len(self._points)))
+
+    def _inverses(self, rows: slice) -> Floats:
+        transforms = self.fine.transforms
+        return transforms.swapaxes(1, 2) if self.fine.simplicial else kernels.invert_lower(transforms[rows])
+
+    def _groups(self, rows: slice) -> tuple[Ints, Ints, Floats]:
+        """The reference rule's points around these fine elements, as kernels take them."""
+        frames = self.fine.frames[rows]
+        points = np.linalg.inv(frames[:, :-1]) @ self._points.T + frames[:, -1, :, None]
+        starts = np.arange(len(frames) + 1) * len(self._points)
+        return self.parents[rows], starts, np.ascontiguousarray(points.swapaxes(0, 1)).reshape(self.fine.dimension, -1)
