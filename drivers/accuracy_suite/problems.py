@@ -3,6 +3,7 @@
 from functools import partial
 from itertools import pairwise
 from pathlib import Path
+from tempfile import TemporaryDirectory
 
 import numpy as np
 from numpy import cos, cosh, exp, hypot, pi, sin, sqrt, tanh
@@ -63,7 +64,9 @@ def core_and_ring():
         for inner, outer in pairwise(nodes):
             cells.extend(np.c_[inner, outer, np.roll(outer, -1), inner, np.roll(outer, -1), np.roll(inner, -1)])
     mesh = untagged(np.c_[np.real(points), np.imag(points)], np.concatenate(cells).reshape(-1, 3))
-    return dg.tag_cells(mesh, 2, lambda centres, _: hypot(*centres) > 0.5)
+    with TemporaryDirectory() as folder:  # parts that touch are found when a mesh is read
+        dg.write_mesh(dg.tag_cells(mesh, 2, lambda centres, _: hypot(*centres) > 0.5), path := Path(folder, "disc.vtu"))
+        return dg.read_mesh(path, monitor=dg.Monitor())
 
 
 def known(solution, mesh, degree, npoly=None, layer=(), **data):

@@ -19,7 +19,7 @@ def percent(share: float) -> str:
 
 
 def warning(estimate: Estimate, part: Part, accuracy: float | None) -> str:
-    """The notice that this estimate calls for, or nothing. An `accuracy` that was asked for is not warned of. Collective."""
+    """The notice that this estimate calls for, or nothing. An `accuracy` that is met calls for none. Collective."""
     if estimate.relative is None or estimate.causes is None:
         place = f". The trouble lies {_place(part, estimate.causes.energies)}" if estimate.causes else ""
         return f"The error is not estimated: {estimate.reason}{place}"
@@ -33,8 +33,8 @@ def warning(estimate: Estimate, part: Part, accuracy: float | None) -> str:
         wanted = f"{max(estimate.relative / 4, 1e-9):.1g}"
         remedy = f"Lower ACCURACY to {wanted}" if accuracy else f"Add the line ACCURACY {wanted}"
         return (
-            f"The estimated error of u is {percent(estimate.relative)}, but that of its gradient is {percent(energy)} in "
-            f"the energy norm, so fluxes may be far off. Most of it lies {_place(part, estimate.causes.energies)}. "
+            f"The estimated error of u is {percent(estimate.relative)}, but that of its gradient is {percent(energy)} "
+            f"in the energy norm, so fluxes may be far off. Most of it lies {_place(part, estimate.causes.energies)}. "
             f"{remedy} if fluxes matter"
         )
     return ""

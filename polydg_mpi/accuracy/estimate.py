@@ -7,11 +7,10 @@ from math import ceil
 
 import numpy as np
 
-from polydg_mpi.accuracy.references import BUDGET, SpaceError, space_error
+from polydg_mpi.accuracy.references import BUDGET, SpaceError, for_estimate, space_error
 from polydg_mpi.accuracy.refinement import Obstacle, total, unchanged
 from polydg_mpi.arrays import Floats
 from polydg_mpi.errors import PolyDGError
-from polydg_mpi.monitor import Monitor
 from polydg_mpi.physics.evolution import norm
 from polydg_mpi.physics.settings import FIRST_STEPS, Time
 from polydg_mpi.physics.simulation import Simulation, default_tolerance
@@ -91,7 +90,7 @@ def _steady(simulation: Simulation, u: Floats) -> Estimate:
     return _concluded(simulation, error, error.squares, error.norm)
 
 
-def _concluded(simulation: Simulation, error: SpaceError, squares: Floats, size: float, **parts: float) -> Estimate:
+def _concluded(simulation: Simulation, error: SpaceError, squares: Floats, size: float) -> Estimate:
     """From (element,) squared errors, and the `size` that they are relative to."""
     squares = squares / size**2 if size else 0 * squares
     relative, energy = (total(simulation.part, values) ** 0.5 for values in (squares, error.energies))
@@ -103,7 +102,7 @@ def _concluded(simulation: Simulation, error: SpaceError, squares: Floats, size:
             "conductors meet in a point. Round that point off, or lower the contrast"
         )
         return Estimate(energy=energy, reason=reason, causes=error)
-    return Estimate(relative, energy, squares=squares, causes=error, **parts)
+    return Estimate(relative, energy, squares=squares, causes=error)
 
 
 def _in_time(simulation: Simulation, u: Floats, time: Time) -> Estimate:
@@ -122,7 +121,7 @@ def _in_time(simulation: Simulation, u: Floats, time: Time) -> Estimate:
         of_step = _step_error(simulation, u, time, fewest, BUDGET / (_STEP_WORK * one_solve))
         best, count = u + of_step, max(FIRST_STEPS, fewest)
         while True:
-            brief = Time(span / count, time.stop, time.start)
+            brief = Time(span / count, time.stop, time.start, "bdf2")
             stand_in = march(simulation, brief)
             if count >= time.steps or norm(simulation, stand_in - best) <= _ALIKE * norm(simulation, best):
                 break
@@ -136,7 +135,8 @@ def _in_time(simulation: Simulation, u: Floats, time: Time) -> Estimate:
         float(value / (size or 1))
         for value in (total(simulation.part, error.squares) ** 0.5, norm(simulation, of_step))
     )
-    return _concluded(simulation, error, squares, size, space=space, time=step, resolving_step=resolving)
+    estimate = _concluded(simulation, error, squares, size)
+    return estimate if estimate.reason else replace(estimate, space=space, time=step, resolving_step=resolving)
 
 
 def _step_error(simulation: Simulation, u: Floats, time: Time, fewest: int, affordable: float) -> Floats:
@@ -146,22 +146,17 @@ def _step_error(simulation: Simulation, u: Floats, time: Time, fewest: int, affo
     """
     long = time.steps > max(affordable / 2, 4 * FIRST_STEPS, 4 * fewest)
     count = ceil(time.steps / 2) if long else max(2 * time.steps, 2 * fewest, 4)
-    other = Time(
-        (time.stop - time.start) / count,
-        time.stop,
-        time.start,
-        time.scheme if time.scheme in ("bdf2", "bdf3") else "auto",
-    )
+    other = replace(time, scheme=time.scheme if time.scheme in ("bdf2", "bdf3") else "auto").in_steps(count)
     ratio = (time.steps / count) ** time.order if other.order == time.order else 0.0
     return (march(simulation, other) - u) / (1 - ratio)
 
 
 @contextmanager
 def _quietly(simulation: Simulation) -> Iterator[None]:
-    """Further runs on the same matrices, which the summary does not count and the user's PETSc options do not reach."""
+    """Around further runs on the same matrices."""
     strategy = simulation.strategy
     tolerance = min(strategy.tolerance, default_tolerance(None, 0, True))
-    simulation.strategy = replace(strategy, tolerance=tolerance, monitor=Monitor(), prefix="estimate_")
+    simulation.strategy = for_estimate(replace(strategy, tolerance=tolerance))
     try:
         yield
     finally:

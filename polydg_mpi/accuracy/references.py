@@ -11,23 +11,27 @@ layers, and shows whether the sequence converges at all.
 """
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
-from polydg_mpi.accuracy.refinement import Refinement, simulation_on, total, unchanged
+from polydg_mpi.accuracy.layers import layer_errors
+from polydg_mpi.accuracy.refinement import Refinement, simulation_on, solver_for_steps, total, unchanged
 from polydg_mpi.arrays import Floats
 from polydg_mpi.launch import engine_name
+from polydg_mpi.monitor import Monitor
 from polydg_mpi.operators.norms import energies
 from polydg_mpi.physics.settings import MAX_DEGREE, Settings
 from polydg_mpi.physics.simulation import Simulation
+from polydg_mpi.solvers.linear import Strategy
 from polydg_mpi.space.space import Space
 from polydg_mpi.space.transfer import Embedding
 
 Solver = Callable[[Simulation, Floats], Floats]
 """The (element, mode) solution of a simulation, from a guess."""
 
-BUDGET = 0.7
+BUDGET = 0.5
 """The work, as `Refinement.work` counts it, that any estimate may take."""
 
 ROUND_OFF = 1e-11
@@ -68,47 +72,105 @@ class _Change(NamedTuple):
     energy: float
 
 
-def space_error(simulation: Simulation, u: Floats, solve: Solver, time: float, solves: float = 1.0) -> SpaceError:
-    """The error of the (element, mode) u. One call of `solve` costs as much as this many steady `solves`. Collective."""
-    space, part, budget = simulation.space, simulation.part, BUDGET / solves
+def space_error(simulation: Simulation, u: Floats, solve: Solver, time: float, cost: float = 1.0) -> SpaceError:
+    """The error of the (element, mode) u at this time. A call of `solve` costs this many steady solves. Collective."""
+    part, budget = simulation.part, BUDGET / cost
     refinement = _first_refinement(simulation, budget)
-    settings = _reference_settings(simulation, refinement.work(part) > budget)
-    level, best, given, ancestors = simulation, u, u, np.arange(len(u))
-    steps: list[tuple[Embedding, Space]] = []
-    changes: list[_Change] = []
-    projection = space.zeros()
+    sequence = _Sequence(simulation, u, time, _tolerance(simulation, refinement.work(part) > budget))
     while True:
-        budget -= refinement.work(level.part)
-        finer_part, parents, degrees = refinement.applied(level.part)
-        finer = simulation_on(finer_part, degrees, simulation.model, settings)
-        finer.strategy.prefix = "estimate_"
-        steps.append((Embedding.between(level.space, finer.space, parents), level.space))
-        guess = steps[-1][0].prolong_from(level.space, best)
-        given = steps[-1][0].prolong_from(level.space, given) if changes else guess
-        level, best, ancestors = finer, solve(finer, guess), ancestors[parents]
+        budget -= refinement.work(sequence.finest.part)
+        sequence.extend(refinement, solve)
+        if sequence.has_settled():
+            break
+        refinement = sequence.where_changed()
+        if refinement.work(sequence.finest.part) > budget:
+            break
+    return sequence.error()
 
-        change = spread = best - guess
-        for embedding, coarser in reversed(steps):
+
+class _Sequence:
+    """Ever finer references for u. The last is `best`, a function on the simulation `finest`. All is collective."""
+
+    def __init__(self, simulation: Simulation, u: Floats, time: float, tolerance: float | None) -> None:
+        self.simulation, self.time, self.tolerance = simulation, time, tolerance
+        self.finest, self.best, self._given, self._ancestors = simulation, u, u, np.arange(len(u))
+        self._embeddings: list[tuple[Embedding, Space]] = []
+        self._changes: list[_Change] = []
+        self._projection = simulation.space.zeros()
+
+    def extend(self, refinement: Refinement, solve: Solver) -> None:
+        coarse, settings = self.finest.space, self.simulation.settings
+        part, parents, degrees = refinement.applied(coarse.part)
+        solver = solver_for_steps(part, degrees, settings) if settings.time else "auto"
+        own = Settings(time=settings.time, solver=solver, tolerance=self.tolerance)
+        self.finest = finest = simulation_on(part, degrees, self.simulation.model, own)
+        finest.strategy = for_estimate(finest.strategy)
+        embedding = Embedding(coarse.polynomials, coarse.frames, finest.space, parents)
+        self._embeddings.append((embedding, coarse))
+        elements = np.arange(len(self.best))
+        guess = embedding.prolong(coarse.series(self.best, elements))
+        self._given = embedding.prolong(coarse.series(self._given, elements)) if self._changes else guess
+        self.best, self._ancestors = solve(finest, guess), self._ancestors[parents]
+
+        self._change = spread = self.best - guess
+        for embedding, coarser in reversed(self._embeddings):
             spread = embedding.project(spread, coarser)
-        projection += spread
-        whole, of_error, of_change = energies(
-            level.operators["u"].form(time), [best, best - given, change][: 2 + bool(changes)], time
-        )[[0, 1, -1]]
-        changes.append(_Change(_norm(level, change), _norm(level, spread), total(part, of_change)))
-        size, norm = _norm(level, best - given), _norm(level, best)
-        settled = len(changes) > 1 and changes[-1].size < _SETTLED * size and not _stalls(changes, "energy", 1)
-        if settled or size <= ROUND_OFF * norm or len(changes) == _MOST_LEVELS:
-            break
-        refinement = _where_changed(level, change, of_change)
-        if refinement.work(level.part) > budget:
-            break
+        self._projection += spread
+        functions = [self.best, self.best - self._given] + [self._change] * bool(self._changes)
+        self._energies = energies(finest.operators["u"].form(self.time), functions, self.time)
+        self._changes.append(_Change(self._norm(self._change), self._norm(spread), total(part, self._energies[-1])))
 
-    factor = _factor(changes, size, level.space.n_dofs / space.n_dofs) ** 2
-    squares = np.bincount(ancestors, ((best - given) ** 2).sum(axis=1), len(u))
-    local = np.maximum(squares - (projection**2).sum(axis=1), 0)
-    shares = np.bincount(ancestors, of_error, len(u)) / max(total(part, whole), 1e-300)
-    converges = not (_stalls(changes, "energy", 2) and _stalls(changes, "spread", 2) and size > 100 * ROUND_OFF * norm)
-    return SpaceError(norm, factor * squares, factor * local, factor * shares, np.sqrt(factor) * projection, converges)
+    def has_settled(self) -> bool:
+        changes, size = self._changes, self._norm(self.best - self._given)
+        if size <= ROUND_OFF * self._norm(self.best) or len(changes) == _MOST_LEVELS:
+            return True
+        # The first change is larger than its like, since it also raises the degree.
+        limit = _STALLED / 4 if len(changes) == 2 else _STALLED
+        return (
+            len(changes) > 1 and changes[-1].size < _SETTLED * size and changes[-1].energy <= limit * changes[-2].energy
+        )
+
+    def where_changed(self) -> Refinement:
+        """Cuts the elements that hold much of the last change, in L2 or in energy."""
+        part, (children, degrees) = self.finest.part, unchanged(self.finest)
+        for squares in ((self._change**2).sum(axis=1), self._energies[-1]):
+            marked = squares > 0.1 * part.comm.max(squares.max(initial=0.0))
+            children = np.where(marked, 2**part.dimension, children)
+        return Refinement(children, degrees)
+
+    def error(self) -> SpaceError:
+        finest, difference, steps = self.finest, self.best - self._given, self.simulation.settings.time
+        size, norm, changes = self._norm(difference), self._norm(self.best), self._changes
+        factor, duration = self._factor(size), self.time - steps.start if steps else np.inf
+        layers = layer_errors(finest.operators["u"].form(self.time), self.best, self.time, duration)
+        squares, energy = (
+            np.bincount(self._ancestors, factor**2 * seen + unseen, len(self._projection))
+            for seen, unseen in zip(((difference**2).sum(axis=1), self._energies[1]), layers)
+        )
+        projection, whole = factor * self._projection, total(finest.part, self._energies[0] + layers[1])
+        local = np.maximum(squares - (projection**2).sum(axis=1), 0)
+        stalled = len(changes) > 3 and all(
+            new > _STALLED**2 * old for new, old in zip(changes[-1][1:], changes[-3][1:])
+        )
+        converges = not stalled or size <= 100 * ROUND_OFF * norm
+        norm = np.sqrt(norm**2 + total(finest.part, layers[0]))
+        return SpaceError(norm, squares, local, energy / max(whole, 1e-300), projection, converges)
+
+    def _factor(self, size: float) -> float:
+        """The ratio of the error to the whole difference `size`, for what the last reference lacks itself."""
+        if len(changes := self._changes) == 1:
+            growth = max(self.finest.space.n_dofs / self.simulation.space.n_dofs, 1.01)
+            return min((1 - 1 / growth) ** -0.5, _LARGEST_FACTOR)
+        rate = min(changes[-1].size / max(changes[-2].size, 1e-300), _STALLED)
+        return min(1 + changes[-1].size / max(size, 1e-300) * rate / (1 - rate), _LARGEST_FACTOR)
+
+    def _norm(self, u: Floats) -> float:
+        return total(self.finest.part, u * u) ** 0.5
+
+
+def for_estimate(strategy: Strategy) -> Strategy:
+    """A copy for solves that the summary does not count, and that the user's PETSc options do not reach."""
+    return replace(strategy, monitor=Monitor(), prefix="estimate_", reduction=1e-4)
 
 
 def _first_refinement(simulation: Simulation, budget: float) -> Refinement:
@@ -117,50 +179,24 @@ def _first_refinement(simulation: Simulation, budget: float) -> Refinement:
     higher, agglomerated = np.minimum(degrees + 1, MAX_DEGREE), part.facts.n_cells >= 2 * part.facts.n_elements
     choices = [Refinement(ones * (4 if agglomerated else 2**part.dimension), higher)]
     if agglomerated or simulation.space.max_degree == MAX_DEGREE:
-        choices += [Refinement(4 * ones, degrees), Refinement(2 * ones, degrees)]
+        counts = np.diff(part.starts)
+        # Stray cells are not worth refining the mesh for.
+        halves = 2 - (counts == 1) * (total(part, part.element_volumes[counts == 1]) < 0.01 * part.facts.volume)
+        choices += [Refinement(4 * ones, degrees), Refinement(halves, degrees)]
     else:
         choices += [Refinement(ones, higher)]
     return next((choice for choice in choices if choice.work(part) <= budget), choices[-1])
 
 
-def _reference_settings(simulation: Simulation, large: bool) -> Settings:
-    """A steady reference is solved for its difference from the last solution, which needs few digits."""
-    settings, strategy = simulation.settings, simulation.strategy
-    tolerance = 1e-8
-    if settings.time is None and engine_name() == "petsc":  # whose CG tests what is like the error
-        tolerance = 1e-4
-        if large and simulation.operators["u"].form(0).matrix.symmetric:
-            # A preconditioner that needs many iterations for each digit understates the error as their square.
-            digits = max(-np.log10(strategy.tolerance), 1) * max(strategy.solves, 1)
-            tolerance = 0.03 / max(strategy.iterations / digits / 4, 1) ** 2
-    solver = "direct" if settings.time and settings.solver == "direct" else "auto"
-    return Settings(time=settings.time, solver=solver, tolerance=None if settings.time else tolerance)
-
-
-def _where_changed(level: Simulation, change: Floats, energy: Floats) -> Refinement:
-    """Cuts the elements that hold much of the (element, mode) change, or of its (element,) energy."""
-    comm, (children, degrees) = level.comm, unchanged(level)
-    for squares in ((change**2).sum(axis=1), energy):
-        marked = squares > 0.1 * comm.max(squares.max(initial=0.0))
-        children = np.where(marked, 2**level.part.dimension, children)
-    return Refinement(children, degrees)
-
-
-def _stalls(changes: list[_Change], measure: str, count: int) -> bool:
-    """Whether the last `count` changes have hardly fallen. The first, which also raises the degree, is left out."""
-    sizes = [getattr(change, measure) for change in changes]
-    if len(sizes) == 2 and count == 1:
-        return bool(sizes[1] > _STALLED / 4 * sizes[0])
-    return len(sizes) > count + 1 and bool(sizes[-1] > _STALLED**count * sizes[-1 - count])
-
-
-def _factor(changes: list[_Change], size: float, growth: float) -> float:
-    """The ratio of the error to the whole difference `size`, for what the last reference lacks itself."""
-    if len(changes) == 1:
-        return min((1 - 1 / max(growth, 1.01)) ** -0.5, _LARGEST_FACTOR)
-    rate = min(changes[-1].size / max(changes[-2].size, 1e-300), _STALLED)
-    return min(1 + changes[-1].size / max(size, 1e-300) * rate / (1 - rate), _LARGEST_FACTOR)
-
-
-def _norm(simulation: Simulation, u: Floats) -> float:
-    return total(simulation.part, u * u) ** 0.5
+def _tolerance(simulation: Simulation, large: bool) -> float | None:
+    """That of a reference. A steady one is solved for its difference from the last, which needs few digits."""
+    strategy = simulation.strategy
+    if simulation.settings.time:
+        return None
+    if engine_name() != "petsc":  # only PETSc's CG tests what is like the error
+        return 1e-8
+    if not (large and simulation.operators["u"].form(0).matrix.symmetric):
+        return 1e-4
+    # A preconditioner that needs many iterations for each digit understates the error, as their square.
+    digits = max(-np.log10(strategy.tolerance), 1) * max(strategy.solves, 1)
+    return 0.03 / max(strategy.iterations / digits / 5, 1) ** 2

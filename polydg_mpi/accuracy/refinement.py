@@ -13,9 +13,10 @@ from polydg_mpi.physics.footprint import footprint
 from polydg_mpi.physics.model import Model
 from polydg_mpi.physics.settings import Settings
 from polydg_mpi.physics.simulation import Simulation
-from polydg_mpi.space.polynomials import basis_size
+from polydg_mpi.space.polynomials import basis_size, basis_sizes
 
 _MARGIN = 1.25  # on the memory that a run is thought to need
+_FACTORISED = 100_000
 
 
 class Obstacle(Exception):
@@ -43,13 +44,19 @@ class Refinement(NamedTuple):
         d, comm = part.dimension, part.comm
         modes = basis_size(d, int(comm.max(self.degrees.max(initial=1))))
         elements = float(comm.sum(self.children.sum()))
-        per_element = (modes**2 + 10 * d**2) * (0.3 if part.facts.simplicial else 1.0) * (0.4 if d == 2 else 1.0)
+        per_element = (modes**2 + 10 * d**2) * (0.5 if part.facts.simplicial else 1.0) * (0.4 if d == 2 else 1.0)
         return 0.02 + 6e-7 * (elements * per_element + 0.2 * modes * max(elements, part.facts.n_simplices))
 
 
 def unchanged(simulation: Simulation) -> Refinement:
     degrees = simulation.space.degrees[: simulation.part.n_elements]
     return Refinement(np.ones_like(degrees), degrees)
+
+
+def solver_for_steps(part: Part, degrees: Ints, settings: Settings) -> str:
+    """The solver for runs in time that only the estimate needs. In 2D, factors soon pay for themselves."""
+    unknowns = total(part, basis_sizes(part.dimension)[degrees])
+    return "direct" if settings.solver == "direct" or (part.dimension == 2 and unknowns < _FACTORISED) else "auto"
 
 
 def simulation_on(part: Part, degrees: Ints, model: Model, settings: Settings, copies: float = 1.0) -> Simulation:

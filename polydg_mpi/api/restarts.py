@@ -97,6 +97,7 @@ class Restarts:
         assert folder is not None
         self.folder, self.time, self.comm, self._model = folder, time, part.comm, model
         scheme = "cn" if time.scheme == "auto" and model.membranes else time.scheme
+        method = choose_method(settings, part, bool(model.membranes))
         identity = {
             "mesh": part.facts.fingerprint,
             "problem": model.name,
@@ -104,7 +105,7 @@ class Restarts:
             "time step": f"{time.actual_step:.10g}",
             "scheme": f"theta {time.theta:g}" if scheme == "theta" else scheme,
             "degree": _listed(material_degrees(settings, model.binder.materials)),
-            "method": f"{choose_method(settings, part, bool(model.membranes)).name} with penalty {settings.penalty or 'auto'}",
+            "method": f"{method.name} with penalty {settings.penalty or 'auto'}",
             "adaptivity": "on" if settings.adapt else "off",
         }
         if history.tables:

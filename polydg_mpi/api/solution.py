@@ -35,7 +35,7 @@ class Solution:
 
     @property
     def estimate(self) -> float | None:
-        """The estimated relative L2 error of u at the end; None if there is none, and `summary["estimate"]` says why."""
+        """The estimated relative L2 error of u at the end; None if there is none; `summary["estimate"]` says why."""
         return self.summary.get("estimate", {}).get("relative")
 
     def __call__(self, points: ArrayLike, field: str = "u") -> Floats:

@@ -46,8 +46,8 @@ def run_timed(
 ) -> tuple[Simulation, View, dict[str, Any], Probes]:
     """What a `Solution` is made of. Collective.
 
-    `elements` is the root's (cell,) agglomeration, if the run made one, and `stored` what a checkpoint has chosen. With an
-    accuracy, passes that record nothing choose the elements and the step first.
+    `elements` is the root's (cell,) agglomeration, if the run made one, and `stored` what a checkpoint has chosen.
+    With an accuracy, passes that record nothing choose the elements and the step first.
     """
     verdict, output, time = Verdict(job.settings, requests, monitor), job.output, job.settings.time
     assert time is not None

@@ -39,7 +39,7 @@ class Verdict:
 
     @contextmanager
     def around_writing(self, simulation: Simulation, view: View, summary: dict[str, Any]) -> Iterator[None]:
-        """Judge u after the block that writes it, so that a kill loses less; but before, if that is to show the estimate."""
+        """Judge u after the block that writes it, so that a kill loses less; but before, if that shows the estimate."""
         if self.requests.error:
             self._judge(simulation, view, summary)
         yield

@@ -153,5 +153,7 @@ def _plot(path: Path, series: Sequence[list[Row]], axis: str, case: Case) -> Non
             label = norm if axis == "degree" else f"{norm}, p = {degree}"
             curves[label] = ([row[axis] for row in rows], [row[norm] or 0.0 for row in rows])
             if axis != "degree":
-                slopes[label] = degree + (norm == "L2") if axis == "h" else case.settings.time.order
+                slopes[label] = (
+                    degree + (norm == "L2") if axis == "h" else time.order if (time := case.settings.time) else 0
+                )
     plot_convergence(path, _AXIS_LABELS[axis], curves, slopes, logarithmic_x=axis != "degree")

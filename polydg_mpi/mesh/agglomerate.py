@@ -1,5 +1,7 @@
 """Joining cells into polytopal elements that are connected, compact, of one material and of even volume.
 
+Those that span a slit or a fold of the boundary are cut along it, and the others are larger to keep the count.
+
 The root cuts each connected piece of each material into chunks, whose number depends on the mesh alone. The ranks
 then share the chunks and divide each into its quota of elements, so every number of ranks gives the same elements.
 """
@@ -10,10 +12,21 @@ from typing import NamedTuple
 
 import numpy as np
 
-from polydg_mpi.arrays import Floats, Ints, offsets, run_starts
+from polydg_mpi.arrays import Ints, offsets, run_starts
 from polydg_mpi.errors import InputError
-from polydg_mpi.mesh.graph_kernels import cell_centres, cell_links, components, flood, members, relax, separate
+from polydg_mpi.mesh.faces import BOUNDARY
+from polydg_mpi.mesh.graph_kernels import (
+    cell_centres,
+    cell_links,
+    components,
+    flood,
+    grow_clusters,
+    members,
+    relax,
+    separate,
+)
 from polydg_mpi.mesh.graphs import capped, cut_clusters, partition
+from polydg_mpi.mesh.halving import FOLDED_FROM, Cells, Walls, fold_depths, halve
 from polydg_mpi.mesh.model import Mesh
 from polydg_mpi.monitor import Monitor
 from polydg_mpi.parallel import SERIAL, Comm
@@ -24,19 +37,11 @@ _CLUSTERS_PER_ELEMENT = 5
 _TENSIONS = np.repeat([0.0, 0.1, 0.3], [10, 3, 3])
 
 
-class _Cells(NamedTuple):
-    """A set of cells as a graph (see `graph_kernels`), with (cell,) volumes and (cell, 3) centroids."""
-
-    starts: Ints
-    neighbours: Ints
-    volumes: Floats
-    centres: Floats
-
-
 class _Chunk(NamedTuple):
-    """Connected cells, their (cell,) numbers in the mesh, and how many elements they are to form."""
+    """Connected cells, their (cell,) numbers in the mesh, their boundary, and how many elements they are to form."""
 
-    cells: _Cells
+    cells: Cells
+    walls: Walls
     numbers: Ints
     quota: int
 
@@ -74,7 +79,9 @@ def _plan(mesh: Mesh, count: int, monitor: Monitor) -> tuple[Ints, list[_Chunk]]
     centres = cell_centres(mesh.points, mesh.simplices, mesh.volumes, mesh.cell_of, volumes)
     starts, neighbours = cell_links(mesh.twins, mesh.cell_of, mesh.materials)
     # A cell that is larger than an element should be can only stand alone.
-    cells = _Cells(starts, neighbours, capped(volumes, count), centres - centres[0])
+    cells = Cells(starts, neighbours, capped(volumes, count), centres - centres[0])
+    facets = np.flatnonzero(mesh.twins.ravel() == BOUNDARY)
+    walls = Walls.of(mesh.points, mesh.simplices, facets, mesh.cell_of[facets // (mesh.dimension + 1)])
     pieces = components(cells.starts, cells.neighbours, np.zeros(mesh.n_cells, np.int32))
     quotas = _apportion(cells, pieces, count)
     if len(quotas) > count:
@@ -83,7 +90,7 @@ def _plan(mesh: Mesh, count: int, monitor: Monitor) -> tuple[Ints, list[_Chunk]]
             "pieces; each is an element"
         )
     elements, chunks = offsets(quotas)[pieces].astype(mesh.elements.dtype), []
-    for piece in _split(cells, pieces, quotas):
+    for piece in _split(cells, walls, pieces, quotas):
         parts = min(round(len(piece.numbers) / _CELLS_PER_CHUNK), piece.quota // _ELEMENTS_PER_CHUNK)
         if parts < 2:
             chunks.append(piece)
@@ -91,11 +98,12 @@ def _plan(mesh: Mesh, count: int, monitor: Monitor) -> tuple[Ints, list[_Chunk]]
         labels = _reconnect(piece.cells, partition(*piece.cells[:3], parts))
         quotas = _apportion(piece.cells, labels, piece.quota)
         elements[piece.numbers] += offsets(quotas)[labels]
-        chunks += [each._replace(numbers=piece.numbers[each.numbers]) for each in _split(piece.cells, labels, quotas)]
+        smaller = _split(piece.cells, piece.walls, labels, quotas)
+        chunks += [each._replace(numbers=piece.numbers[each.numbers]) for each in smaller]
     return elements, chunks
 
 
-def _apportion(cells: _Cells, labels: Ints, count: int) -> Ints:
+def _apportion(cells: Cells, labels: Ints, count: int) -> Ints:
     """(label,) shares of `count` elements, from 1 to the label's cells, that make the largest element smallest."""
     volumes, sizes = np.bincount(labels, cells.volumes), np.bincount(labels)
     quotas = np.clip((volumes / volumes.sum() * (count - len(sizes))).astype(np.int64), 1, sizes)
@@ -109,19 +117,21 @@ def _apportion(cells: _Cells, labels: Ints, count: int) -> Ints:
     return quotas
 
 
-def _split(cells: _Cells, labels: Ints, quotas: Ints) -> Iterator[_Chunk]:
+def _split(cells: Cells, walls: Walls, labels: Ints, quotas: Ints) -> Iterator[_Chunk]:
     """The cells of each label whose quota is above 1."""
     if len(quotas) == 1 and quotas[0] > 1:
-        yield _Chunk(cells, np.arange(len(labels), dtype=np.int32), int(quotas[0]))
+        yield _Chunk(cells, walls, np.arange(len(labels), dtype=np.int32), int(quotas[0]))
         return
     bounds, order = members(labels, len(quotas))
     starts, neighbours = separate(cells.starts, cells.neighbours, labels, bounds, order)
+    wall_bounds, wall_order = members(labels[walls.cells], len(quotas))
     for label in np.flatnonzero(quotas > 1):
         first, last = bounds[label : label + 2]
         numbers, links = order[first:last], neighbours[starts[first] : starts[last]]
         volumes, centres = cells.volumes.take(numbers), cells.centres.take(numbers, axis=0)
-        own = _Cells(starts[first : last + 1] - starts[first], links, volumes, centres)
-        yield _Chunk(own, numbers, int(quotas[label]))
+        own = Cells(starts[first : last + 1] - starts[first], links, volumes, centres)
+        facing = walls.take(wall_order[wall_bounds[label] : wall_bounds[label + 1]])
+        yield _Chunk(own, facing._replace(cells=np.searchsorted(numbers, facing.cells)), numbers, int(quotas[label]))
 
 
 def _deal(chunks: list[_Chunk], ranks: int) -> list[list[_Chunk]]:
@@ -137,12 +147,41 @@ def _deal(chunks: list[_Chunk], ranks: int) -> list[list[_Chunk]]:
 
 def _divide_on_ranks(comm: Comm, shares: list[list[_Chunk]]) -> list[list[Ints]]:
     """The labels of each rank's chunks. Collective: only the root passes shares and gets labels."""
-    jobs = comm.exchange({rank: [(chunk.cells, chunk.quota) for chunk in share] for rank, share in enumerate(shares)})
+    jobs = comm.exchange(
+        {rank: [(chunk.cells, chunk.walls, chunk.quota) for chunk in share] for rank, share in enumerate(shares)}
+    )
     return comm.gather([_divide(*job) for job in jobs[0]])
 
 
-def _divide(cells: _Cells, count: int) -> Ints:
-    """(cell,) labels of exactly `count` connected elements of connected cells."""
+def _divide(cells: Cells, walls: Walls, count: int) -> Ints:
+    """(cell,) labels of exactly `count` connected elements of connected cells, which span as few folds as can be.
+
+    Some of the count are kept back for cutting elements along folds. Quickly grown clusters show how many.
+    """
+    reserve = _folded(cells, walls, grow_clusters(*cells[:3], cells.volumes.sum() / count), count) if count > 20 else 0
+    while True:
+        labels = _divide_evenly(cells, count - reserve)
+        while (lacking := count - 1 - labels.max()) > 0:
+            depths, banks = fold_depths(cells, walls, labels)
+            depths *= (depths > FOLDED_FROM) & (np.bincount(labels) > 1)
+            chosen = np.zeros(len(depths), bool)
+            chosen[np.argsort(-depths * np.bincount(labels, cells.volumes), kind="stable")[:lacking]] = True
+            halved = halve(cells, labels, chosen & (depths > 0), banks, walls)
+            labels = (
+                halved if halved.max() > labels.max() else _reconnect(cells, _halve_largest(cells, labels, lacking))
+            )
+        if reserve >= count // 2 or (reserve and count > 20) or not (more := _folded(cells, walls, labels, count)):
+            return labels
+        reserve = min(reserve + more, count // 2)
+
+
+def _folded(cells: Cells, walls: Walls, labels: Ints, count: int) -> int:
+    """About how many cuts it takes to unfold `count` elements like these; at most half of that count."""
+    folded = fold_depths(cells, walls, labels)[0] > FOLDED_FROM
+    return min(int(np.ceil(1.5 * count * folded.mean())), count // 2)
+
+
+def _divide_evenly(cells: Cells, count: int) -> Ints:
     parts = min(count, len(cells.volumes) // 2)
     labels = np.zeros(len(cells.volumes), np.int32)
     if parts > 1:
@@ -154,7 +193,7 @@ def _divide(cells: _Cells, count: int) -> Ints:
     return _reconnect(cells, labels)
 
 
-def _reconnect(cells: _Cells, labels: Ints) -> Ints:
+def _reconnect(cells: Cells, labels: Ints) -> Ints:
     """Keep the largest connected piece of each part, and give the rest to its neighbours. Numbers have no gaps."""
     pieces = components(cells.starts, cells.neighbours, labels)
     volumes = np.bincount(pieces, cells.volumes)
@@ -169,7 +208,7 @@ def _reconnect(cells: _Cells, labels: Ints) -> Ints:
     return labels
 
 
-def _halve_largest(cells: _Cells, labels: Ints, count: int) -> Ints:
+def _halve_largest(cells: Cells, labels: Ints, count: int) -> Ints:
     """Cut up to `count` of the largest parts that have several cells in two, across their longest axis."""
     sizes = np.bincount(labels)
     divisible = np.flatnonzero(sizes > 1)

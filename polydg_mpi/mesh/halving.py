@@ -46,6 +46,9 @@ class Walls(NamedTuple):
         normals /= np.copysign(lengths, np.einsum("fa,fa->f", normals, outwards))[:, None]
         return cls(cells, lengths / (d - 1), corners.mean(axis=0), normals, d)
 
+    def take(self, rows: Ints) -> "Walls":
+        return Walls(self.cells[rows], self.areas[rows], self.centres[rows], self.normals[rows], self.dimension)
+
 
 def fold_depths(cells: Cells, walls: Walls, labels: Ints) -> tuple[Floats, Ints]:
     """How much of each element's boundary faces more of it across a gap, and which bank each facet is on.
@@ -64,7 +67,7 @@ def halve(cells: Cells, labels: Ints, chosen: Bools, banks: Ints, walls: Walls) 
     Elements with (facet,) `banks` are cut between them. Halves are connected, and an element of one cell stays.
     """
     count = len(chosen)
-    sides = _sides_of_planes(cells.volumes, cells.centres, labels, chosen, _longest_axes(cells, labels, count))
+    sides = _sides_of_planes(cells.centres, labels, chosen, _longest_axes(cells, labels, count))
     seeds = np.flatnonzero((banks >= 0) & chosen[labels[walls.cells]])
     if len(seeds):
         grown = np.full(len(labels), -1, np.int32)
@@ -114,7 +117,7 @@ def _moments(volumes: Floats, centres: Floats, labels: Ints, count: int) -> tupl
 
 
 @kernel
-def _sides_of_planes(volumes: Floats, centres: Floats, labels: Ints, chosen: Bools, planes: Floats) -> Ints:
+def _sides_of_planes(centres: Floats, labels: Ints, chosen: Bools, planes: Floats) -> Ints:
     """(cell,) 1 beyond the plane of a chosen element, else 0."""
     sides = np.zeros(len(labels), np.int32)
     for cell, label in enumerate(labels):

@@ -38,7 +38,8 @@ def _halved(part: Part, children: Ints) -> Ints:
         keys = keys * len(part.facts.materials) + materials * (children > 1)[parents]
     twins = np.where(part.twins < count * (part.dimension + 1), part.twins, -1).astype(np.int32)
     centres = cell_centres(part.points, part.simplices[:count], part.volumes[:count], own, part.volumes[:count])
-    cells = Cells(*cell_links(twins, own, keys), part.volumes[:count], centres - np.append(part.facts.bounds[0], 0)[:3])
+    starts, neighbours = cell_links(twins, own, keys)
+    cells = Cells(starts, neighbours, part.volumes[:count], centres - np.append(part.facts.bounds[0], 0)[:3])
     facets = part.boundary_facets[children[part.elements_of(part.boundary_facets)] > 1]
     walls = Walls.of(part.points, part.simplices, facets, facets // (part.dimension + 1))
     labels = components(cells.starts, cells.neighbours, parents)

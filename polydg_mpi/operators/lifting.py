@@ -7,6 +7,7 @@ jump is the polynomial of K's degree with ∫_K a∇ρ·∇v = ∫_F w_K (a∇v�
 
 If Σ_F 1/η_KF ≤ 1 on each element, the form without σ is at least Σ_K Σ_F ‖a^½∇(u − η_KF ρ_KF)‖²_K / η_KF. So it is
 positive on any mesh, for any a and any σ > 0. Here 1/η_KF is in proportion to √|F|, which makes Σ_F η_KF |F| least.
+Between elements, σ only has to hold the constants, and acts on each facet's mean jump.
 
 It is the second form of Bassi and Rebay (BR2; see Arnold, Brezzi, Cockburn and Marini, SIAM J. Numer. Anal. 39, 2002),
 with jumps lifted to gradients, and with a factor η for each face.
@@ -16,8 +17,9 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from polydg_mpi.arrays import Floats, Ints, run_starts
+from polydg_mpi.arrays import Bools, Floats, Ints, run_starts
 from polydg_mpi.jit import kernel
+from polydg_mpi.operators.volume import add_blocks, products
 from polydg_mpi.solvers.blocks import BlockMatrix
 from polydg_mpi.space.kernels import BLOCK, Recurrence, affine_values, as_matrix, basis_slopes, basis_values
 from polydg_mpi.space.orthonormal import inverse_cholesky
@@ -40,7 +42,7 @@ class Lifting:
         totals = np.bincount(np.append(pairs, self._walled), np.r_[inner, inner, outer], len(part.element_ids))
         totals = _SAFETY * part.halo.extend(totals[: part.n_elements])
         self._factors, self._wall_factors = totals[pairs] / inner, totals[self._walled] / outer
-        self._last_pair, self._last_fluxes = -1, np.zeros((2 * space.size, 2 * space.size))
+        self._last_pair, self._last_flux = -1, np.zeros((2 * space.size, 2 * space.size))
         self._wall_fluxes = np.zeros((0, space.size, space.size))
 
     def add_interfaces(
@@ -50,29 +52,33 @@ class Lifting:
 
         σ = `penalty` is (patch, point or 1), and w a n = `directions` is (side, axis, patch, point or 1).
         """
-        runs = run_starts(pairs)
-        elements, blocks, fluxes = _face_integrals(self.space, sides, runs, penalty, directions)
-        faces = pairs[runs[:-1]]
-        factors = self._factors[:, faces]
-        if faces[0] == self._last_pair:  # the term is quadratic, so that of the face's first part is taken back
-            _add_liftings(self._last_fluxes[None], self._whitening, factors, elements, -1.0, blocks)
-            fluxes[0] += self._last_fluxes
-        self._last_pair, self._last_fluxes = faces[-1], fluxes[-1].copy()
-        _add_liftings(fluxes, self._whitening, factors, elements, 1.0, blocks)
-        _scatter(blocks, elements, faces, matrix.diagonal, matrix.lower, matrix.upper, matrix.symmetric)
+        space, runs, weights = self.space, run_starts(pairs), sides[0].weights
+        elements, faces = np.array([side.elements[runs[:-1]] for side in sides]), pairs[runs[:-1]]
+        if faces[0] != self._last_pair:
+            self._last_flux[:] = 0
+        self._last_pair, weighted = faces[-1], penalty * weights
+        _add_interfaces(
+            (space.polynomials.recurrence, space.frames, space.transforms, space.scales, space.delicate),
+            self._whitening,
+            (elements, faces, np.ascontiguousarray(self._factors[:, faces]), runs),
+            sides[0].flat_points,
+            (directions * weights).reshape(2, space.dimension, -1),
+            weighted / np.sqrt(np.maximum(weighted.sum(axis=1, keepdims=True), 1e-300)),
+            self._last_flux,
+            (matrix.diagonal, matrix.lower, matrix.upper, matrix.symmetric),
+        )
 
     def add_walls(self, matrix: BlockMatrix, walls: Iterable[tuple[Patches, Floats, Floats]]) -> None:
         """Add the terms of all Dirichlet facets, from their patches, penalties and directions."""
-        totals = np.zeros((len(self._walled), *matrix.diagonal.shape[1:]))
-        self._wall_fluxes = np.zeros_like(totals)
+        self._wall_fluxes = fluxes = np.zeros((len(self._walled), *matrix.diagonal.shape[1:]))
         for patches, penalty, directions in walls:
-            elements, blocks, fluxes = _face_integrals(self.space, [patches], patches.runs, penalty, directions)
-            rows = np.searchsorted(self._walled, elements[0])
-            totals[rows] += blocks
-            self._wall_fluxes[rows] += fluxes
-        walled = self._walled[None].astype(np.int64)
-        _add_liftings(self._wall_fluxes, self._whitening, self._wall_factors[None], walled, 1.0, totals)
-        matrix.diagonal[self._walled] += totals
+            elements = patches.groups[0]
+            add_blocks(matrix.diagonal, elements, products(self.space, patches, penalty))
+            add_blocks(
+                fluxes, np.searchsorted(self._walled, elements), products(self.space, patches, 0.0, directions[0])
+            )
+        lifts = self._whitening[self._walled] @ fluxes.swapaxes(1, 2) * np.sqrt(self._wall_factors)[:, None, None]
+        matrix.diagonal[self._walled] += lifts.swapaxes(1, 2) @ lifts - fluxes - fluxes.swapaxes(1, 2)
 
     def of_wall_jump(self, moments: Floats) -> Floats:
         """(element, mode) η ρ[g] for a function g on the Dirichlet facets, from its (element, mode) ∫ g a∇v·n."""
@@ -97,105 +103,129 @@ def _whitening(stiffness: Floats) -> Floats:
     return out
 
 
-def _face_integrals(
-    space: Space, sides: list[Patches], runs: Ints, penalty: Floats, directions: Floats
-) -> tuple[Ints, Floats, Floats]:
-    """The (side, face) elements of each run of patches, and the two results of `_integrate`."""
-    weights = sides[0].weights
-    elements = np.array([side.elements[runs[:-1]] for side in sides])
-    basis = space.polynomials.recurrence, space.frames, space.transforms, space.scales
-    along = (directions * weights).reshape(len(sides), space.dimension, -1)
-    places = elements, runs * weights.shape[1], sides[0].flat_points
-    return elements, *_integrate(*basis, *places, (penalty * weights).ravel(), along)
-
-
 @kernel
-def _integrate(
-    recurrence: Recurrence,
-    frames: Floats,
-    transforms: Floats,
-    scales: Floats,
-    elements: Ints,
-    starts: Ints,
+def _add_interfaces(
+    basis: tuple[Recurrence, Floats, Floats, Floats, Bools],
+    whitening: Floats,
+    faces: tuple[Ints, Ints, Floats, Ints],
     points: Floats,
-    penalty: Floats,
     directions: Floats,
-) -> tuple[Floats, Floats]:
-    """The penalty and consistency terms, and C = ∫_F [v] w a∇u·n: each (face, side and mode, side and mode)."""
-    (sides, faces), n, d = elements.shape, transforms.shape[1], len(points)
-    m = sides * n
-    affine, along, signed = np.empty((2 * d, BLOCK)), np.empty((2 * d, BLOCK)), np.empty((2, sides, n, n))
-    psi, slopes, jumps, trials = np.empty(n * BLOCK), np.empty(n * BLOCK), np.empty(m * BLOCK), np.empty(2 * m * BLOCK)
-    blocks, fluxes = np.empty((faces, m, m)), np.empty((faces, m, m))
-    sums, more = np.empty((m, 2 * m)), np.empty((m, 2 * m))
-    for face in range(faces):
-        for side in range(sides):
+    means: Floats,
+    earlier: Floats,
+    targets: tuple[Floats, Floats, Floats, bool],
+) -> None:
+    """Add η C A⁻¹ Cᵀ − C − Cᵀ + J for each face, with C = ∫_F [v] w a∇u·n and A⁻¹ = Wᵀ W on each side.
+
+    J = Σ m[u] m[v] over the facets, where m is the sum with the (facet, point) weights `means`. `earlier` is C of the
+    part of the first face that has been added before, or 0; it is replaced by C of the last face.
+    """
+    recurrence, frames, transforms, scales, delicate = basis
+    (elements, pairs, factors, starts), (diagonal, lower, upper, symmetric) = faces, targets
+    n, d, width = transforms.shape[1], len(points), means.shape[1]
+    m, step = 2 * n, max(BLOCK // width, 1)
+    room = step * width
+    affine, along, changes = np.empty((2 * d, room)), np.empty((2 * d, room)), np.empty((2, 2, n, n))
+    jumps, slopes, spare = np.empty(m * room), np.empty(m * room), np.empty(m * max(room, m))
+    flux, block, more, sums = np.empty((m, m)), np.empty((m, m)), np.empty((m, m)), np.empty(m * step)
+    for face, pair in enumerate(pairs):
+        pointwise = (
+            delicate[elements[0, face]] or delicate[elements[1, face]] or width * (starts[face + 1] - starts[face]) < m
+        )
+        for side in range(2):
             element = elements[side, face]
             for i in range(n):
                 for j in range(n):
-                    signed[0, side, i, j] = scales[element] * transforms[element, i, j]
-                    signed[1, side, i, j] = (1 - 2 * side) * signed[0, side, i, j]
-        for first in range(starts[face], starts[face + 1], BLOCK):
-            count = min(BLOCK, starts[face + 1] - first)
-            for side in range(sides):
+                    changes[1, side, i, j] = scales[element] * transforms[element, i, j]
+                    changes[0, side, i, j] = (1 - 2 * side) * changes[1, side, i, j]
+        for first in range(starts[face], starts[face + 1], step):
+            facets, again = min(step, starts[face + 1] - first), first > starts[face]
+            count = facets * width
+            for side in range(2):
                 frame, rows = frames[elements[side, face]], side * n * count
-                affine_values(recurrence[2], frame, points, first, count, 1.0, affine)
-                affine_values(recurrence[2], frame, directions[side], first, count, 0.0, along)
-                basis_values(recurrence, n, affine, count, psi)
-                basis_slopes(recurrence, n, affine, along, count, psi, slopes)
-                np.dot(signed[1, side], as_matrix(psi, n, count), as_matrix(jumps[rows:], n, count))
-                np.dot(signed[0, side], as_matrix(slopes, n, count), as_matrix(trials[rows:], n, count))
+                affine_values(recurrence[2], frame, points, first * width, count, 1.0, affine)
+                affine_values(recurrence[2], frame, directions[side], first * width, count, 0.0, along)
+                basis_values(recurrence, n, affine, count, jumps[rows:])
+                basis_slopes(recurrence, n, affine, along, count, jumps[rows:], slopes[rows:])
+            if pointwise:
+                _change_rows(changes[0], count, jumps, spare)
+                _change_rows(changes[1], count, slopes, spare)
+            np.dot(as_matrix(slopes, m, count), as_matrix(jumps, m, count).T, more if again else flux)
+            if again:
+                _add(more, 1.0, flux)
             for i in range(m):
-                row, target, start = np.uint64(i * count), np.uint64((m + i) * count), np.uint64(first)
-                for q in range(np.uint64(count)):
-                    trials[target + q] = penalty[start + q] * jumps[row + q]
-            np.dot(
-                as_matrix(jumps, m, count), as_matrix(trials, 2 * m, count).T, more if first > starts[face] else sums
-            )
-            for i in range(m if first > starts[face] else 0):
-                for j in range(2 * m):
-                    sums[i, j] += more[i, j]
+                for facet in range(facets):
+                    total, place = 0.0, np.uint64(i * count + facet * width)
+                    for q in range(np.uint64(width)):
+                        total += means[first + facet, q] * jumps[place + q]
+                    sums[i * facets + facet] = total
+            if not pointwise:
+                _change_rows(changes[0], facets, sums, spare)
+            np.dot(as_matrix(sums, m, facets), as_matrix(sums, m, facets).T, more if again else block)
+            if again:
+                _add(more, 1.0, block)
+        if not pointwise:  # `flux` is Cᵀ
+            _change_rows(changes[1], m, flux.ravel(), spare)
+            _transpose(flux)
+            _change_rows(changes[0], m, flux.ravel(), spare)
+            _transpose(flux)
         for i in range(m):
             for j in range(m):
-                fluxes[face, i, j] = sums[i, j]
-                blocks[face, i, j] = sums[i, m + j] - sums[i, j] - sums[j, i]
-    return blocks, fluxes
-
-
-@kernel
-def _add_liftings(
-    fluxes: Floats, whitening: Floats, factors: Floats, elements: Ints, sign: float, blocks: Floats
-) -> None:
-    """Add sign · Σ_sides η C A⁻¹ Cᵀ to the first blocks, for η = `factors` (side, face) and A⁻¹ = Wᵀ W."""
-    n, m = whitening.shape[1], fluxes.shape[1]
-    scaled, lifts, term = np.zeros((m, m)), np.empty((m, m)), np.empty((m, m))
-    for face in range(len(fluxes)):
-        for side in range(len(elements)):
-            root, element = np.sqrt(factors[side, face]), elements[side, face]
-            for i in range(n):
-                for j in range(i + 1):
-                    scaled[side * n + i, side * n + j] = root * whitening[element, i, j]
-        np.dot(fluxes[face], scaled.T, lifts)
-        np.dot(lifts, lifts.T, term)
-        for i in range(m):
-            for j in range(m):
-                blocks[face, i, j] += sign * term[i, j]
-
-
-@kernel
-def _scatter(
-    blocks: Floats, elements: Ints, pairs: Ints, diagonal: Floats, lower: Floats, upper: Floats, symmetric: bool
-) -> None:
-    """Add symmetric (face, side and mode, side and mode) blocks to a matrix's."""
-    n = diagonal.shape[1]
-    for face, pair in enumerate(pairs):
+                block[i, j] -= flux[i, j] + flux[j, i]
+        if face == 0:  # the lifting's term is quadratic, so that of the earlier part is taken back
+            _add_lifting(earlier, whitening, elements[:, face], -factors[:, face], block, more, spare)
+            _add(earlier, 1.0, flux)
+        _add_lifting(flux, whitening, elements[:, face], factors[:, face], block, more, spare)
         for side in range(2):
             element = elements[side, face]
             for i in range(n if element < len(diagonal) else 0):
                 for j in range(n):
-                    diagonal[element, i, j] += blocks[face, side * n + i, side * n + j]
+                    diagonal[element, i, j] += block[side * n + i, side * n + j]
         for i in range(n):
             for j in range(n):
-                lower[pair, i, j] += blocks[face, i, n + j]
+                lower[pair, i, j] += block[i, n + j]
                 if not symmetric:
-                    upper[pair, i, j] += blocks[face, i, n + j]
+                    upper[pair, i, j] += block[i, n + j]
+    earlier.fill(0)
+    _add(flux, 1.0, earlier)
+
+
+@kernel
+def _add_lifting(
+    flux: Floats, whitening: Floats, elements: Ints, factors: Floats, block: Floats, lifts: Floats, spare: Floats
+) -> None:
+    """Add Σ_sides η (W Cᵀ)ᵀ (W Cᵀ) to the block, for `flux` = Cᵀ. The two η have one sign."""
+    n, m = whitening.shape[1], len(flux)
+    for side in range(2):
+        rows = lifts[side * n : side * n + n]
+        np.dot(whitening[elements[side]], flux[side * n : side * n + n], rows)
+        root = np.sqrt(abs(factors[side]))
+        for i in range(n):
+            for j in range(m):
+                rows[i, j] *= root
+    np.dot(lifts.T, lifts, as_matrix(spare, m, m))
+    _add(as_matrix(spare, m, m), np.sign(factors[0]), block)
+
+
+@kernel
+def _change_rows(changes: Floats, count: int, flat: Floats, spare: Floats) -> None:
+    """Multiply each side's rows of a flat (side and mode, count) array by that side's (mode, mode) matrix."""
+    n = changes.shape[1]
+    for side in range(2):
+        rows = side * n * count
+        np.dot(changes[side], as_matrix(flat[rows:], n, count), as_matrix(spare[rows:], n, count))
+    for i in range(2 * n * count):
+        flat[i] = spare[i]
+
+
+@kernel
+def _add(term: Floats, factor: float, total: Floats) -> None:
+    for i in range(len(term)):
+        for j in range(len(term)):
+            total[i, j] += factor * term[i, j]
+
+
+@kernel
+def _transpose(square: Floats) -> None:
+    for i in range(len(square)):
+        for j in range(i):
+            square[i, j], square[j, i] = square[j, i], square[i, j]

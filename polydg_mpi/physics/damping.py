@@ -43,7 +43,7 @@ class Damper:
         return bool(third > max(_RINGING * max(first, before), _NOISE * size))
 
     def step(self, level: Floats, now: float, end: float, shift: Floats) -> Floats:
-        """The next level, where `shift` is the (element,) mass over half a step. The load is taken as linear in time."""
+        """The next level, where `shift` is the (element,) mass over half a step. The load is linear in time."""
         evolution = self.evolution
         first, last = (evolution.load(Step(now, end, self.length, (1.0, -1.0), theta)) for theta in (0.0, 1.0))
         supplies = first[0, :, :1].copy(), last[0, :, :1]

@@ -49,7 +49,13 @@ class Evolution:
         """Make the other unknowns agree with u."""
 
     def solve(
-        self, b: Floats, time: float, shifts: tuple[Floats, Floats], extra: Floats | None, scale: float
+        self,
+        b: Floats,
+        time: float,
+        shifts: tuple[Floats, Floats],
+        extra: Floats | None,
+        scale: float,
+        guessed: bool = False,
     ) -> Floats:
         """With the first (element,) shift of the u rows. The second is the usual one, which preconditioners get."""
         matrices = self.matrices(time)
@@ -59,7 +65,7 @@ class Evolution:
                 self._system(matrices, shifts[1]), self.simulation.modes, self.simulation.strategy
             )
         self._solver.system.shift, self._solver.system.extra = shifts[0], extra
-        return self._solver.solve(b, scale)
+        return self._solver.solve(b, scale, guessed)
 
     def conserve(self, change: Floats, shift: Floats, supply: Floats) -> None:
         """Make ∫ shift · change = ∫ supply on each insulated piece, to round-off whatever the solver's tolerance."""

@@ -92,8 +92,8 @@ class Time:
     theta: float = 0.5
 
     def __post_init__(self) -> None:
-        if not isinstance(self.stop, Real):
-            raise InputError(f"the stop time is {self.stop!r}. Give a number, as in Time(0.1, 2) or Time(stop=2)")
+        if self.stop is None:
+            raise InputError("there is no stop time. Give one, as in Time(0.1, 2) or Time(stop=2)")
         _check_positive("the time step", self.step)
         _choose(self, "scheme", SCHEMES)
         if not -math.inf < self.start < self.stop < math.inf:

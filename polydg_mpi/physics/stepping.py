@@ -185,7 +185,7 @@ class Stepper:
             b[0] = (b[0] - (1 - theta) * evolution.apply(levels[0], now)[0]) / theta
             b -= evolution.apply(guess, end)
         shift = self._usual_shift if formula is self.formula else self._shift(formula)
-        x = evolution.solve(b, end, (shift, self._usual_shift), extra, norm(self.simulation, guess))
+        x = evolution.solve(b, end, (shift, self._usual_shift), extra, norm(self.simulation, guess), len(levels) == 3)
         evolution.conserve(x[0], shift, supply)
         x += guess
         return x

@@ -30,7 +30,7 @@ Saved = tuple[dict[str, Any], records.Records]
 
 
 class Transient:
-    """Starts from the initial data, at any (element,) `degrees`, or from what `save` returned. All methods are collective.
+    """Starts from the initial data, at any (element,) `degrees`, or from what `save` returned. All is collective.
 
     `tally` holds sums over the steps: "dofs"; "energy", a list of [time, integrand]; and "history", as for `Steady`.
     """

@@ -36,6 +36,7 @@ class Strategy:
         penalty: the user's penalty, which is blamed if a matrix is indefinite.
         nodal: block size → T, to solve for the unknowns of the basis T φ.
         prefix: that of the PETSc options which reach these solves.
+        reduction: a looser tolerance for solves that correct a good guess, relative to that guess's error.
     """
 
     kind: str
@@ -44,6 +45,7 @@ class Strategy:
     penalty: float | None = None
     nodal: Mapping[int, Floats] | None = None
     prefix: str = ""
+    reduction: float = 0.0
     used: str = field(default="", init=False)
     solves: int = field(default=0, init=False)
     iterations: int = field(default=0, init=False)
@@ -120,19 +122,23 @@ class LinearSolver:
                 raise self._failure(f"the matrix is not positive on {error} elements", True) from None
         self._set_up(self.direct)
 
-    def solve(self, b: Floats, scale: float = 0.0) -> Floats:
-        """x (field, element, mode). If x corrects a function of norm `scale`, the tolerance is relative to that."""
+    def solve(self, b: Floats, scale: float = 0.0, guessed: bool = False) -> Floats:
+        """x (field, element, mode). If x corrects a function of norm `scale`, the tolerance is relative to that.
+
+        If that function is well `guessed`, the strategy's `reduction` is enough.
+        """
         strategy, system = self.strategy, self.system
         if abs(exponent := int(np.frexp(self.comm.max(max(b.max(initial=scale), -b.min(initial=0.0))))[1])) > _EXTREME:
             return np.ldexp(self.solve(np.ldexp(b, -exponent), float(np.ldexp(scale, -exponent))), exponent)
         flat, x = self._convert(b, 0, False).ravel(), np.empty(b.size)
+        relative = max(strategy.tolerance, strategy.reduction * guessed)
         as_factorised = self.direct and system.extra is None and system.shift is self._built_shift
         if as_factorised and scale and self._exact_solves >= _TRIALS:
             self._krylov.precondition(flat, x)
             outcome = Outcome(1, strategy.residual)
         else:
             with np.errstate(invalid="ignore", over="ignore"):  # the outcome reports what is not finite
-                outcome = self._krylov.solve(flat, x, strategy.tolerance, strategy.tolerance * scale * self._unit)
+                outcome = self._krylov.solve(flat, x, relative, strategy.tolerance * scale * self._unit)
             self._exact_solves += as_factorised and outcome.iterations == 1 and outcome.residual < _EXACT
         if not outcome.failure and (np.isnan(outcome.residual) or (self.direct and not scale)):
             outcome = self._verified(flat, x, outcome)

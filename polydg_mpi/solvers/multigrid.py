@@ -41,9 +41,10 @@ class Multigrid:
         two_levels = counts[0] > _STIFF_SHARE * counts[1] and matrix.peclet < _ADVECTION_DOMINATES
         self.refresh(self.order, may_round=two_levels)
         if two_levels:
-            self.coarse = coarse_correction(matrix, shift, modes())
+            self.coarse = coarse_correction(matrix, shift, linear := modes())
             dimension = matrix.conforming.shape[1] - 1
-            self.sweeps = 2 if matrix.diagonal.shape[1] < comb(3 + dimension, dimension) else 3  # from degree 3
+            below_cubic = matrix.diagonal.shape[1] < comb(3 + dimension, dimension)
+            self.sweeps = 2 if below_cubic or linear.hasty else 3
         self._above, self._new_above, self._b = np.zeros((3, *matrix.diagonal.shape[:2]))
 
     def refresh(self, elements: Ints, may_round: bool = False) -> None:

@@ -14,6 +14,7 @@ from polydg_mpi.mesh.part import Part
 from polydg_mpi.space import kernels
 from polydg_mpi.space.patches import over_cells, over_facets
 from polydg_mpi.space.polynomials import exponents, polynomials
+from polydg_mpi.space.quadrature import jacobi_recurrence
 
 _DELICATE = 3e3  # sums that R is applied to lose a factor R², here 1e7
 
@@ -55,16 +56,52 @@ def _gram_by_moments(part: Part, frames: Floats, degree: int) -> Floats:
     d = part.dimension
     higher = polynomials(d, 2 * degree + 1, False)
     tangents = frames[:, 0] / (frames[:, 0] ** 2).sum(axis=1, keepdims=True) / part.element_volumes[:, None]
-    surface = np.zeros((part.n_elements, higher.size))
+    surface, indices = np.zeros((part.n_elements, higher.size)), _three_axes(d, higher.degree)
+    line = jacobi_recurrence(higher.degree, 0)[1]
     for patches in over_facets(part, higher.degree, part.surface_facets):
         assert patches.normals is not None
         weights = patches.weights * np.einsum("pa,ap->p", tangents[patches.elements], patches.normals)[:, None]
-        surface[patches.groups[0]] += kernels.integrate(higher.recurrence, frames, *patches.groups, weights.ravel())
+        surface[patches.groups[0]] += _box_moments(line, indices, frames, *patches.groups, weights.ravel())
     places, triples = _tables(d, degree)
     a, b, c = _three_axes(d, 2 * degree).T
     moments = surface[:, places[a + 1, b, c]] / np.sqrt((2 * a + 1) * (2 * a + 3))
     moments -= surface[:, places[a - 1, b, c]] * ((a > 0) / np.sqrt(np.abs(4 * a**2 - 1)))
     return _gram(np.ascontiguousarray(moments.T), _three_axes(d, degree), places, triples).transpose(2, 0, 1).copy()
+
+
+@kernel
+def _box_moments(
+    steps: Floats, indices: Ints, frames: Floats, elements: Ints, starts: Ints, points: Floats, weights: Floats
+) -> Floats:
+    """(group, mode) as `kernels.integrate` gives, for the Legendre products with these (mode, 3) indices.
+
+    Their factors are tabulated along each axis, by ξ L_k = steps[k] L_(k+1) + steps[k − 1] L_(k−1).
+    """
+    d, top, room = len(points), len(steps), 4 * kernels.BLOCK // 3
+    lines, place, out = np.ones((3, top + 1, room)), np.empty(room), np.zeros((len(elements), len(indices)))
+    for group, element in enumerate(elements):
+        for first in range(starts[group], starts[group + 1], room):
+            count, start = np.uint64(min(room, starts[group + 1] - first)), np.uint64(first)
+            for q in range(count):
+                lines[0, 0, q] = weights[start + q]
+            for j in range(d):
+                for q in range(count):
+                    place[q] = 0.0
+                for axis in range(d):
+                    slope, origin = frames[element, j, axis], frames[element, d, axis]
+                    for q in range(count):
+                        place[q] += slope * (points[axis, start + q] - origin)
+                for k in range(top):
+                    up, down = 1 / steps[k], steps[k - 1] / steps[k] if k else 0.0
+                    new, last, older = lines[j, k + 1], lines[j, k], lines[j, max(k - 1, 0)]
+                    for q in range(count):
+                        new[q] = up * place[q] * last[q] - down * older[q]
+            for mode in range(len(indices)):
+                x, y, z, total = lines[0, indices[mode, 0]], lines[1, indices[mode, 1]], lines[2, indices[mode, 2]], 0.0
+                for q in range(count):
+                    total += x[q] * y[q] * z[q]
+                out[group, mode] += total
+    return out
 
 
 def _three_axes(dimension: int, degree: int) -> Ints:

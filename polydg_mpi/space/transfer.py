@@ -20,13 +20,6 @@ class Embedding:
         self._points, weights = fine.polynomials.rule
         self._to_series = (fine.polynomials.values(self._points) * weights).T
 
-    @classmethod
-    def between(cls, coarse: Space, fine: Space, parents: Ints) -> "Embedding":
-        return cls(coarse.polynomials, coarse.frames, fine, parents)
-
-    def prolong_from(self, coarse: Space, u: Floats) -> Floats:
-        return self.prolong(coarse.series(u, np.arange(len(u))))
-
     def prolong(self, series: Floats) -> Floats:
         """(element, mode) the fine coefficients of the (coarse element, mode) series."""
         out = self.fine.zeros()
