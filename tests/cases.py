@@ -13,8 +13,8 @@ from polydg_mpi.space.space import Space
 
 
 def solve(*arguments, **options):
-    """Notices are then in the summary alone."""
-    return dg.solve(*arguments, monitor=dg.Monitor(), **options)
+    """Notices are then in the summary alone. The estimate is left out, unless it is asked for."""
+    return dg.solve(*arguments, monitor=dg.Monitor(), **{"estimate": "accuracy" in options} | options)
 
 
 def jittered(cells, seed=0):

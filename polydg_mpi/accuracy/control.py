@@ -30,7 +30,8 @@ _GROWTHS = (6.0, 2.5, 1.5)  # of the elements in a pass; the later ones are trie
 _WITH_ESTIMATE = 4.0  # a pass needs this many times its own memory
 _MOST_PASSES, _MOST_POLISHES, _PATIENCE = 40, 4, 5
 _MOST_STEPS = 1_000_000
-_FEW_CELLS, _CELLS_PER_ELEMENT, _FEWEST_ELEMENTS = 4000, 120, 200
+_FEW_CELLS, _FEWEST_ELEMENTS = 4000, 200
+_CELLS_PER_ELEMENT = 70  # with more, the cells take most of a pass's time, so fewer elements would save little
 
 
 def first_elements(mesh: Mesh, settings: Settings) -> int | None:
@@ -66,7 +67,8 @@ class Search:
         self.model, self.settings, self.accuracy, self.monitor = model, settings, settings.accuracy, monitor
         self.passes: list[dict[str, float | None]] = []
         self._errors: list[float] = []
-        self.obstacle, self._polishes = "", 0
+        self._energies: list[float] = []  # of the passes that meet the accuracy
+        self.obstacle = ""
         with monitor.phase("assemble"):
             first = Simulation(part, model, settings, Monitor())
         self.best = last = self._solved(first, None, 1.0, History())
@@ -91,9 +93,10 @@ class Search:
         """While passes cost little, the gradient is resolved too: a thin layer hardly shows in the L2 norm."""
         if last.error > self.accuracy:
             return False
-        self._polishes += 1
-        rough = (last.estimate.energy or 0.0) > self._energy_aim
-        return not (rough and self._polishes <= _MOST_POLISHES and self._work(last.simulation) < BUDGET / 4)
+        energy, before = last.estimate.energy or 0.0, self._energies[-1:]
+        self._energies.append(energy)
+        gaining = len(self._energies) <= _MOST_POLISHES and all(energy < 0.8 * earlier for earlier in before)
+        return not (energy > self._energy_aim and gaining and self._work(last.simulation) < BUDGET / 4)
 
     @property
     def _energy_aim(self) -> float:
@@ -144,12 +147,12 @@ class Search:
                 time = self._shortened(time, max(shortening, time.actual_step / estimate.resolving_step))
             aim -= min(of_step, aim / 2)
         reduction = aim / in_space if in_space > aim else 1.0
-        if last.error <= self.accuracy:
+        if met := last.error <= self.accuracy:
             reduction = min(self._energy_aim / (estimate.energy or 1.0), 0.5)
         if reduction == 1:
             return self._refined(last, None, time)
         for growth in _GROWTHS:
-            refinement = refinement_for(simulation, last.u, estimate.causes, max(reduction, 0.03), growth)
+            refinement = refinement_for(simulation, last.u, estimate.causes, max(reduction, 0.03), growth, met)
             try:
                 return self._refined(last, refinement, time)
             except Obstacle:
@@ -183,7 +186,7 @@ class Search:
         if last.estimate.relative is None:
             raise Obstacle(last.estimate.reason)
         stalled = len(errors) > _PATIENCE and 0.3 > min(errors[-_PATIENCE:]) > 0.8 * min(errors[:-_PATIENCE])
-        if last.error < ROUND_OFF / 100 or (stalled and last.error < 1e3 * ROUND_OFF):
+        if last.error < (100 * ROUND_OFF if stalled or self.accuracy < ROUND_OFF / 10 else 0):
             raise Obstacle("round-off hides any smaller error. Ask for less")
         if stalled or len(errors) >= _MOST_PASSES:
             raise Obstacle("refinement has stopped lowering the error. Look at OUTPUT error for a singular point")

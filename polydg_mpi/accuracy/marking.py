@@ -14,37 +14,40 @@ _RATE = 1.2  # elsewhere, m children leave m^(−1.2) of the squared error, as o
 _MOST_CHILDREN = 16
 
 
-def refinement_for(simulation: Simulation, u: Floats, error: SpaceError, reduction: float, growth: float) -> Refinement:
+def refinement_for(
+    simulation: Simulation, u: Floats, error: SpaceError, reduction: float, growth: float, of_energy: bool
+) -> Refinement:
     """One that is likely to multiply the error by `reduction`, with at most `growth` times the elements. Collective.
 
+    The error is that in L2, unless `of_energy`.
     If m children leave m^(−s) of an element's squared error η², the fewest elements are m = (λ η²)^(1/(1 + s)), for
     one λ. An element whose coefficients decay fast gets a higher degree instead (Mavriplis, Comput. Methods Appl. Mech.
     Engrg. 116, 1994).
     """
     part, degrees = simulation.part, unchanged(simulation).degrees
-    causes = _causes(simulation, error)
+    causes = error.energies / total(part, error.energies) if of_energy else _causes(simulation, error)
     highest = np.einsum("ei,ei,ei->e", u, u, np.arange(u.shape[1]) >= basis_sizes(part.dimension)[degrees - 1, None])
     smooth = (error.local < _SMOOTH**2 * highest) & (degrees < MAX_DEGREE)
     # All blocks have the size of the highest degree, so that is raised only for most of the error.
     if total(part, causes[smooth]) < 0.6:
         smooth &= degrees < simulation.space.max_degree
-    gain = np.divide(error.local, highest, out=np.ones(len(u)), where=smooth).clip(0.01, None)
+    gain = np.divide(error.local, highest, out=np.ones(len(u)), where=smooth)
     most = 2**part.dimension if part.facts.simplicial else _MOST_CHILDREN
 
     def choice(scale: float) -> tuple[Refinement, Floats]:
-        ideal = (scale * causes) ** (1 / (1 + _RATE))
-        raised = smooth & (ideal > 1.3)
-        left = np.where(raised, gain * causes, causes)
-        children = np.clip(np.rint((scale * left) ** (1 / (1 + _RATE)) / np.where(raised, 2, 1)), 1, most).astype(
-            np.int64
-        )
-        return Refinement(children, degrees + raised), left * children**-_RATE
+        raised = smooth & (scale * causes > 1.8)
+        children = np.where(raised, 1, np.rint(((scale * causes) ** (1 / (1 + _RATE))).clip(1, most))).astype(np.int64)
+        return Refinement(children, degrees + raised), causes * np.where(raised, gain, children**-_RATE)
 
-    low = high = 2.5 / part.comm.max(causes.max(initial=0.0))
-    high *= 1e12
+    low = 2.5 / part.comm.max(causes.max(initial=0.0))
+    high = 1e12 * low
     for _ in range(24):
         refinement, left = choice(middle := np.sqrt(low * high))
-        enough = total(part, left) < reduction**2 or total(part, refinement.children) > growth * part.facts.n_elements
+        exhausted = (refinement.children == most) | (refinement.degrees > degrees)
+        sums = [left.sum(), left[exhausted].sum(), refinement.children.sum()]
+        remaining, beyond_reach, elements = part.comm.sum(np.array(sums))
+        # Once most of what remains is in elements that one pass cannot refine further, refining others gains little.
+        enough = remaining < reduction**2 or beyond_reach > 0.6 * remaining or elements > growth * part.facts.n_elements
         low, high = (low, middle) if enough else (middle, high)
     return choice(high)[0]
 

@@ -3,10 +3,10 @@
 The reference space has smaller elements, so it sees inside the given ones, which a higher degree alone does not on a
 folded agglomerate. If it has g times the unknowns and its own error is orthogonal to the difference d, then
 
-    ‖u − u_h‖ ≈ ‖d‖ / √(1 − 1/g)
+    ‖u − u_h‖ ≈ ‖d‖ / √(1 − g^(−0.8))
 
-for errors that fall as the root of the unknowns, as they do on rough domains (Bank and Smith, SIAM J. Numer. Anal. 30,
-1993). A small problem gets a sequence of references instead, each refined where the last one changed most. That finds
+(Bank and Smith, SIAM J. Numer. Anal. 30, 1993), where the power is that of the squared error on rough domains. A
+small problem gets a sequence of references instead, each refined where the last one changed most. That finds
 layers, and shows whether the sequence converges at all.
 """
 
@@ -38,7 +38,7 @@ ROUND_OFF = 1e-11
 """Relative differences below this are not looked into."""
 
 _MOST_LEVELS = 8
-_LARGEST_FACTOR = 1.4
+_LARGEST_FACTOR, _DECAY = 1.55, 0.8
 _SETTLED = 0.2  # a further reference is made while the last one changed by this share of the whole difference
 _STALLED = 0.8  # changes that fall more slowly than by this factor do not converge
 
@@ -160,7 +160,7 @@ class _Sequence:
         """The ratio of the error to the whole difference `size`, for what the last reference lacks itself."""
         if len(changes := self._changes) == 1:
             growth = max(self.finest.space.n_dofs / self.simulation.space.n_dofs, 1.01)
-            return min((1 - 1 / growth) ** -0.5, _LARGEST_FACTOR)
+            return min((1 - growth**-_DECAY) ** -0.5, _LARGEST_FACTOR)
         rate = min(changes[-1].size / max(changes[-2].size, 1e-300), _STALLED)
         return min(1 + changes[-1].size / max(size, 1e-300) * rate / (1 - rate), _LARGEST_FACTOR)
 

@@ -26,7 +26,7 @@ from polydg_mpi.physics.footprint import Footprint, footprint, require_room
 from polydg_mpi.physics.model import Model
 from polydg_mpi.physics.outputs import Requests, requests_of
 from polydg_mpi.physics.probes import probe_points
-from polydg_mpi.physics.problems import Problem
+from polydg_mpi.physics.problems import Diffusion, Problem
 from polydg_mpi.physics.settings import FIRST_DEGREE, Adapt, Output, Settings, Time
 from polydg_mpi.physics.simulation import check_data
 from polydg_mpi.solvers.engine import engine
@@ -146,8 +146,9 @@ def _prepare(
     comm, time = world(), job.settings.time
     with comm.together():
         require_consistent(job)
+    source = job.problem.source if isinstance(job.problem, Diffusion) else None  # a wave leaves its stimulus behind
     kept = stored.elements if stored else None
-    part, elements = share_mesh(comm, job.load_mesh, job.settings, arrays_used(job.problem), monitor, kept)
+    part, elements = share_mesh(comm, job.load_mesh, job.settings, arrays_used(job.problem), monitor, kept, source)
     model = bind(job, part, monitor)
     with comm.together():
         requests = requests_of(job.output, model)

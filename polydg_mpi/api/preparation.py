@@ -3,25 +3,28 @@
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from numbers import Real
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from polydg_mpi.accuracy.control import first_elements
-from polydg_mpi.arrays import Ints
+from polydg_mpi.arrays import Floats, Ints
 from polydg_mpi.errors import InputError
 from polydg_mpi.launch import world
 from polydg_mpi.mesh.distribute import distribute
+from polydg_mpi.mesh.facts import survey
 from polydg_mpi.mesh.model import Mesh
 from polydg_mpi.mesh.part import Part
 from polydg_mpi.monitor import Monitor
 from polydg_mpi.parallel import Comm
 from polydg_mpi.physics.binding import Binder, cell_arrays
 from polydg_mpi.physics.model import Model, diffusion_model
-from polydg_mpi.physics.problems import Diffusion, Heat, Problem, Tissue
+from polydg_mpi.physics.problems import Data, Diffusion, Heat, Problem, Tissue
 from polydg_mpi.physics.settings import HEAT_SCHEMES, NO_ACCURACY_IN_TISSUE, Output, Settings
 from polydg_mpi.physics.simulation import material_degrees
+from polydg_mpi.physics.sizing import element_density
 from polydg_mpi.physics.stepping import LINEARLY_IMPLICIT
 from polydg_mpi.physics.tags import Tags, per_material
 from polydg_mpi.physics.tissue import tissue_model
@@ -69,8 +72,12 @@ def share_mesh(
     arrays: set[str],
     monitor: Monitor,
     elements: Ints | None = None,
+    source: Data = None,
 ) -> tuple[Part, Ints | None]:
-    """This rank's part; and on the root, the (cell,) elements if they were made here or taken from `elements`."""
+    """This rank's part; and on the root, the (cell,) elements if they were made here or taken from `elements`.
+
+    New elements are smaller around a local `source`.
+    """
     mesh, degrees = None, {}
     with monitor.phase("read"), comm.together():
         if comm.is_root:
@@ -85,13 +92,28 @@ def share_mesh(
             if comm.any(mesh and elements is not None and len(elements) == mesh.n_cells):
                 mesh = mesh and mesh.with_labels(elements=elements)
             else:
-                mesh = agglomerate(mesh, npoly, comm=comm, monitor=monitor if settings.npoly else None)
+                density = _density(comm, mesh, source, settings)
+                mesh = agglomerate(mesh, npoly, comm=comm, monitor=monitor if settings.npoly else None, density=density)
     with monitor.phase("distribute"):
         sizes = basis_sizes(mesh.dimension if mesh else 2)
         part = distribute(comm, mesh, lambda materials: sizes[per_material(degrees, materials)], arrays)
     with comm.together():
         require_basis_fits(settings.basis, part)
     return part, mesh.elements if mesh and npoly else None
+
+
+def _density(comm: Comm, mesh: Mesh | None, source: Data, settings: Settings) -> Floats | None:
+    """On the root, the (cell,) `element_density`. All ranks read the source, since a user's function may need them."""
+    if source is None or isinstance(source, Real):
+        return None
+    time, facts = settings.time, comm.broadcast(survey(mesh)[0] if mesh else None)
+    assert facts is not None
+    with comm.together():
+        binder = Binder(facts, Monitor(), time.start if time else None)
+        field = binder.scalar(source, "source", binder.zero)
+    if mesh is None or field is None or (field.same_everywhere and not field.varies_in_cells):
+        return None
+    return element_density(mesh, field, (time.start, time.stop) if time else (0.0, 0.0))
 
 
 def arrays_used(problem: Problem) -> set[str]:

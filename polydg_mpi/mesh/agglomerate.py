@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from polydg_mpi.arrays import Ints, offsets, run_starts
+from polydg_mpi.arrays import Floats, Ints, offsets, run_starts
 from polydg_mpi.errors import InputError
 from polydg_mpi.mesh.faces import BOUNDARY
 from polydg_mpi.mesh.graph_kernels import (
@@ -46,10 +46,13 @@ class _Chunk(NamedTuple):
     quota: int
 
 
-def agglomerate(mesh: Mesh | None, count: int, *, comm: Comm = SERIAL, monitor: Monitor | None = None) -> Mesh | None:
+def agglomerate(
+    mesh: Mesh | None, count: int, *, comm: Comm = SERIAL, monitor: Monitor | None = None, density: Floats | None = None
+) -> Mesh | None:
     """The mesh with its cells joined into `count` elements. Collective: the root passes and gets the mesh, others None.
 
     There are more elements only if the materials have more connected pieces, and fewer only if there are fewer cells.
+    Their volumes are even, or in inverse proportion to a (cell,) `density`.
     """
     with comm.together():
         if count < 1:
@@ -57,7 +60,7 @@ def agglomerate(mesh: Mesh | None, count: int, *, comm: Comm = SERIAL, monitor: 
     if mesh is None:
         _divide_on_ranks(comm, [])
         return None
-    elements, chunks = _plan(mesh, count, monitor or Monitor())
+    elements, chunks = _plan(mesh, count, monitor or Monitor(), np.ones(mesh.n_cells) if density is None else density)
     shares = _deal(chunks, comm.size)
     for share, results in zip(shares, _divide_on_ranks(comm, shares)):
         for chunk, labels in zip(share, results):
@@ -65,7 +68,7 @@ def agglomerate(mesh: Mesh | None, count: int, *, comm: Comm = SERIAL, monitor: 
     return mesh.with_labels(elements=elements)
 
 
-def _plan(mesh: Mesh, count: int, monitor: Monitor) -> tuple[Ints, list[_Chunk]]:
+def _plan(mesh: Mesh, count: int, monitor: Monitor, density: Floats) -> tuple[Ints, list[_Chunk]]:
     """The (cell,) first element of each cell's chunk, and the chunks that form more than one element."""
     if mesh.n_elements < mesh.n_cells:
         monitor.notice(f"{mesh.source}: its {mesh.n_elements:,} agglomerates are replaced by new ones")
@@ -79,9 +82,11 @@ def _plan(mesh: Mesh, count: int, monitor: Monitor) -> tuple[Ints, list[_Chunk]]
     centres = cell_centres(mesh.points, mesh.simplices, mesh.volumes, mesh.cell_of, volumes)
     starts, neighbours = cell_links(mesh.twins, mesh.cell_of, mesh.materials)
     # A cell that is larger than an element should be can only stand alone.
-    cells = Cells(starts, neighbours, capped(volumes, count), centres - centres[0])
+    weights = capped(volumes * density, count)
+    cells = Cells(starts, neighbours, weights, centres - centres[0])
     facets = np.flatnonzero(mesh.twins.ravel() == BOUNDARY)
     walls = Walls.of(mesh.points, mesh.simplices, facets, mesh.cell_of[facets // (mesh.dimension + 1)])
+    walls = walls._replace(areas=walls.areas * (weights / volumes)[walls.cells] ** (1 - 1 / mesh.dimension))
     pieces = components(cells.starts, cells.neighbours, np.zeros(mesh.n_cells, np.int32))
     quotas = _apportion(cells, pieces, count)
     if len(quotas) > count:

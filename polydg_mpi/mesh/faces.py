@@ -17,7 +17,8 @@ def facet_corners(dimension: int) -> Ints:
 def facet_nodes(simplices: Ints, facets: Ints) -> Ints:
     """(facet, corner) nodes of the facets numbered simplex · (d + 1) + k."""
     width = simplices.shape[1]
-    return simplices[(facets // width)[:, None], facet_corners(width - 1)[facets % width]]
+    steps = facet_corners(width - 1) - np.arange(width)[:, None]
+    return simplices.take(facets[:, None] + steps.take(facets % width, axis=0))
 
 
 @kernel

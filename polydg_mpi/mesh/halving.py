@@ -28,10 +28,11 @@ class Cells(NamedTuple):
 
 
 class Walls(NamedTuple):
-    """Boundary facets: (facet,) cells and areas, and (facet, 3) centres and outward unit normals."""
+    """Boundary facets: (facet,) cells, areas and widths, and (facet, 3) centres and outward unit normals."""
 
     cells: Ints
     areas: Floats
+    widths: Floats
     centres: Floats
     normals: Floats
     dimension: int
@@ -44,10 +45,11 @@ class Walls(NamedTuple):
         normals = np.cross(corners[1] - corners[0], corners[2] - corners[0] if d == 3 else [0, 0, 1])
         lengths, outwards = np.linalg.norm(normals, axis=1), corners[0] - points[simplices.ravel()[facets]]
         normals /= np.copysign(lengths, np.einsum("fa,fa->f", normals, outwards))[:, None]
-        return cls(cells, lengths / (d - 1), corners.mean(axis=0), normals, d)
+        areas = lengths / (d - 1)
+        return cls(cells, areas, areas ** (1 / (d - 1)), corners.mean(axis=0), normals, d)
 
     def take(self, rows: Ints) -> "Walls":
-        return Walls(self.cells[rows], self.areas[rows], self.centres[rows], self.normals[rows], self.dimension)
+        return self._replace(**{name: getattr(self, name)[rows] for name in self._fields[:-1]})
 
 
 def fold_depths(cells: Cells, walls: Walls, labels: Ints) -> tuple[Floats, Ints]:
@@ -57,7 +59,7 @@ def fold_depths(cells: Cells, walls: Walls, labels: Ints) -> tuple[Floats, Ints]
     """
     volumes, d = np.bincount(labels, cells.volumes), walls.dimension
     bounds, order = members(labels[walls.cells], len(volumes))
-    areas, banks = _facing(bounds, order, walls.areas, walls.centres, walls.normals, walls.areas ** (1 / (d - 1)))
+    areas, banks = _facing(bounds, order, walls.areas, walls.centres, walls.normals, walls.widths)
     return areas / volumes ** (1 - 1 / d), banks
 
 

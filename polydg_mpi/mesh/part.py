@@ -145,9 +145,15 @@ class Part:
     @cached_property
     def widths(self) -> Floats:
         """(element,) 2d |K| / |∂K|: a cube's edge, a ball's diameter, and d times the thickness of a sheet."""
-        facets = self.surface_facets
-        areas = np.bincount(self.elements_of(facets), self.facet_measures(facets), self.n_elements)
-        return 2 * self.dimension * self.element_volumes / areas
+        elements = np.append(self.interfaces.pairs, self.elements_of(self.boundary_facets))
+        areas = np.r_[self.interface_measures, self.interface_measures, self.facet_measures(self.boundary_facets)]
+        return 2 * self.dimension * self.element_volumes / np.bincount(elements, areas)[: self.n_elements]
+
+    @cached_property
+    def interface_measures(self) -> Floats:
+        """(pair,) the area between each of the `interfaces`' pairs of elements."""
+        facets, pair_of, pairs = self.interfaces
+        return np.bincount(pair_of, self.facet_measures(facets[0]), pairs.shape[1])
 
     def elements_of(self, facets: Ints) -> Ints:
         return self.element_of[facets // (self.dimension + 1)]

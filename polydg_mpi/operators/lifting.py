@@ -35,9 +35,8 @@ class Lifting:
     def __init__(self, space: Space, stiffness: Floats, walls: Ints) -> None:
         self.space, part = space, space.part
         self._whitening = part.halo.extend(_whitening(stiffness) * space.in_use[:, :, None])
-        facets, pair_of, pairs = part.interfaces
         self._walled, wall_of = np.unique(part.elements_of(walls), return_inverse=True)
-        inner = np.sqrt(np.bincount(pair_of, part.facet_measures(facets[0]), pairs.shape[1]))
+        pairs, inner = part.interfaces.pairs, np.sqrt(part.interface_measures)
         outer = np.sqrt(np.bincount(wall_of, part.facet_measures(walls), len(self._walled)))
         totals = np.bincount(np.append(pairs, self._walled), np.r_[inner, inner, outer], len(part.element_ids))
         totals = _SAFETY * part.halo.extend(totals[: part.n_elements])

@@ -11,7 +11,7 @@ from polydg_mpi.operators.form import Form
 from polydg_mpi.space.patches import Patches, cell_patches
 from polydg_mpi.space.space import Space
 
-_FINE = 24  # cells in an element, from which on a rule of lower degree in each is as accurate
+_FINE = 12  # cells in an element, from which on a rule of lower degree in each is as accurate
 
 
 def data_cells(

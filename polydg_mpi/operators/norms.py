@@ -78,7 +78,7 @@ def energies(form: Form, functions: list[Floats], time: float) -> Floats:
     space, equation, part = form.space, form.equation, form.space.part
     out, counts = np.zeros((len(functions), part.n_elements)), np.diff(part.starts)
     floor, exact = (1e-6 / np.ptp(part.facts.bounds, axis=0).max()) ** 2, max(2 * space.max_degree - 2, 2)
-    degrees = np.where(counts >= 2 * space.size, 1, np.where(3 * counts >= space.size, 2, exact))
+    degrees = np.where(counts >= space.size, 1, np.where(4 * counts >= space.size, 2, exact))
     with part.comm.together():
         for degree in np.unique(degrees).tolist():
             for patches in over_cells(part, degree, part.simplices_of(np.flatnonzero(degrees == degree))):
