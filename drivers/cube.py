@@ -14,7 +14,9 @@ FAMILIES = {
 def study(meshes, degree, reaction):
     """The finest mesh's errors, and the orders over the last three meshes."""
     problem = dg.Diffusion(exact="exp(x*y*z)", reaction=reaction)
-    runs = [dg.solve(problem, dg.box([n] * 3), npoly=npoly, degree=degree).summary for n, npoly in meshes]
+    runs = [
+        dg.solve(problem, dg.box([n] * 3), npoly=npoly, degree=degree, estimate=False).summary for n, npoly in meshes
+    ]
     sizes = [run["elements"] ** (-1 / 3) for run in runs]
     errors = [[run["errors"]["L2"], run["errors"]["DG"]] for run in runs]
     return errors[-1], np.polyfit(np.log(sizes[1:]), np.log(errors[1:]), 1)[0]

@@ -10,7 +10,8 @@ if __name__ == "__main__":
     problem = dg.Diffusion(exact="exp(x + y + z)")
     for basis in ("dubiner", "lagrange", "legendre"):
         runs = [
-            dg.solve(problem, ROOT / "meshes/dubeat_cube.mesh", degree=p, penalty=20, basis=basis) for p in range(1, 7)
+            dg.solve(problem, ROOT / "meshes/dubeat_cube.mesh", degree=p, penalty=20, basis=basis, estimate=False)
+            for p in range(1, 7)
         ]
         if dg.is_root():
             print(f"{basis:9} L2 at p = 1 to 6:", *(f"{run.errors['L2']:.4g}" for run in runs))

@@ -19,7 +19,7 @@ from polydg_mpi.mesh.part import Part
 from polydg_mpi.monitor import Monitor
 from polydg_mpi.physics.footprint import footprint
 from polydg_mpi.physics.model import Model
-from polydg_mpi.physics.settings import Settings, Time
+from polydg_mpi.physics.settings import Settings, Time, in_steps
 from polydg_mpi.physics.simulation import Simulation
 from polydg_mpi.physics.steady import Steady
 from polydg_mpi.physics.stepping import march
@@ -81,7 +81,7 @@ class Search:
         except Obstacle as obstacle:
             self.obstacle = "" if self.reached else str(obstacle)
         except PolyDGError as error:
-            if not error.on_all_ranks:
+            if part.comm.size > 1 and not error.on_all_ranks:
                 raise
             self.obstacle = "" if self.reached else f"a finer run failed: {error}"
 
@@ -165,7 +165,7 @@ class Search:
         count = time.steps * 2 ** max(ceil(log2(factor) - 1e-9), 1)
         if count > max(_MOST_STEPS, time.steps):
             raise Obstacle(f"it would take over {_MOST_STEPS:,} time steps. Ask for less, or use SCHEME bdf3")
-        return time.in_steps(count)
+        return in_steps(time, count)
 
     def _refined(self, last: Pass, refinement: Refinement | None, time: Time | None) -> Pass:
         space, settings = last.simulation.space, replace(self.settings, time=time)

@@ -3,16 +3,17 @@
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
+from functools import partial
 from math import ceil
 
 import numpy as np
 
-from polydg_mpi.accuracy.references import BUDGET, SpaceError, for_estimate, space_error
+from polydg_mpi.accuracy.references import BUDGET, ROUND_OFF, SpaceError, for_estimate, space_error
 from polydg_mpi.accuracy.refinement import Obstacle, total, unchanged
 from polydg_mpi.arrays import Floats
 from polydg_mpi.errors import PolyDGError
 from polydg_mpi.physics.evolution import norm
-from polydg_mpi.physics.settings import FIRST_STEPS, Time
+from polydg_mpi.physics.settings import FIRST_STEPS, Time, in_steps
 from polydg_mpi.physics.simulation import Simulation, default_tolerance
 from polydg_mpi.physics.steady import Steady
 from polydg_mpi.physics.stepping import march
@@ -24,7 +25,7 @@ FAR_OFF = 0.05
 _STEP_WORK = 0.1  # of a time step, in steady solves
 _MOST_SHORTENING = 64  # of the step, to resolve the data; but any run may take the following number of steps
 _AFFORDABLE_STEPS = 4096
-_ALIKE = 0.1  # a run in few steps stands for the real one if it ends this near
+_ALIKE = 0.1  # a run in few steps can stand for the real one only if it ends this near
 
 
 @dataclass(frozen=True)
@@ -65,7 +66,7 @@ def estimate_error(simulation: Simulation, u: Floats) -> Estimate:
     except Obstacle as obstacle:
         return Estimate(reason=str(obstacle))
     except PolyDGError as error:
-        if not error.on_all_ranks:
+        if simulation.comm.size > 1 and not error.on_all_ranks:
             raise
         return Estimate(reason=f"the finer run to compare with failed: {error}")
 
@@ -119,14 +120,8 @@ def _in_time(simulation: Simulation, u: Floats, time: Time) -> Estimate:
         return Estimate(reason=reason, resolving_step=resolving)
     with _quietly(simulation):
         of_step = _step_error(simulation, u, time, fewest, BUDGET / (_STEP_WORK * one_solve))
-        best, count = u + of_step, max(FIRST_STEPS, fewest)
-        while True:
-            brief = Time(span / count, time.stop, time.start, "bdf2")
-            stand_in = march(simulation, brief)
-            if count >= time.steps or norm(simulation, stand_in - best) <= _ALIKE * norm(simulation, best):
-                break
-            count *= 2
-    error = space_error(simulation, stand_in, lambda finer, _: march(finer, brief), time.stop, 1 + _STEP_WORK * count)
+        best = u + of_step
+        error = _space_error_in_time(simulation, best, time, max(FIRST_STEPS, fewest), norm(simulation, of_step))
     size = np.sqrt(total(simulation.part, (best + error.projection) ** 2) + total(simulation.part, error.local))
     apart = error.squares + (of_step**2).sum(axis=1)
     # The two errors may cancel, but neither is known well enough to rely on more than half of that.
@@ -146,9 +141,33 @@ def _step_error(simulation: Simulation, u: Floats, time: Time, fewest: int, affo
     """
     long = time.steps > max(affordable / 2, 4 * FIRST_STEPS, 4 * fewest)
     count = ceil(time.steps / 2) if long else max(2 * time.steps, 2 * fewest, 4)
-    other = replace(time, scheme=time.scheme if time.scheme in ("bdf2", "bdf3") else "auto").in_steps(count)
+    other = in_steps(replace(time, scheme=time.scheme if time.scheme in ("bdf2", "bdf3") else "auto"), count)
     ratio = (time.steps / count) ** time.order if other.order == time.order else 0.0
     return (march(simulation, other) - u) / (1 - ratio)
+
+
+def _space_error_in_time(simulation: Simulation, u: Floats, time: Time, count: int, of_step: float) -> SpaceError:
+    """That of a run in `count` or more steps, which stands for the real one that ends in u.
+
+    The stand-in's own error in time is resolved better by the finer space too, so it must not be far above the result.
+    """
+    allowed = _ALIKE * norm(simulation, u)
+    while True:
+        brief = in_steps(replace(time, scheme="bdf3" if time.order == 3 else "bdf2"), count)
+        stand_in, last = march(simulation, brief), count >= time.steps
+        distance = norm(simulation, stand_in - u)
+        if last or distance <= allowed:
+            solve = partial(_marched, brief)
+            error = space_error(simulation, stand_in, solve, time.stop, 1 + _STEP_WORK * count)
+            found = total(simulation.part, error.squares) ** 0.5
+            allowed = 4 * found
+            if last or distance <= allowed or found < 0.3 * of_step + ROUND_OFF * error.norm:
+                return error
+        count = min(ceil(count * np.clip(1.3 * np.sqrt(distance / (allowed or 1e-300)), 2, 16)), time.steps)
+
+
+def _marched(time: Time, simulation: Simulation, guess: Floats) -> Floats:
+    return march(simulation, time)
 
 
 @contextmanager

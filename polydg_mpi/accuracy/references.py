@@ -152,7 +152,8 @@ class _Sequence:
         stalled = len(changes) > 3 and all(
             new > _STALLED**2 * old for new, old in zip(changes[-1][1:], changes[-3][1:])
         )
-        converges = not stalled or size <= 100 * ROUND_OFF * norm
+        # Changes also keep their size while the references close in on a thin layer.
+        converges = not stalled or size <= 100 * ROUND_OFF * norm or total(finest.part, layers[1]) > changes[-1].energy
         norm = np.sqrt(norm**2 + total(finest.part, layers[0]))
         return SpaceError(norm, squares, local, energy / max(whole, 1e-300), projection, converges)
 

@@ -8,7 +8,7 @@ from itertools import pairwise
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from polydg_mpi.api.files import Files, write_mesh_folder
+from polydg_mpi.api.files import Files
 from polydg_mpi.api.preparation import Job, Warner, arrays_used, bind, mesh_loader, require_consistent, share_mesh
 from polydg_mpi.api.restarts import Stored, stored_choices
 from polydg_mpi.api.solution import Solution
@@ -27,7 +27,7 @@ from polydg_mpi.physics.model import Model
 from polydg_mpi.physics.outputs import Requests, requests_of
 from polydg_mpi.physics.probes import probe_points
 from polydg_mpi.physics.problems import Diffusion, Problem
-from polydg_mpi.physics.settings import FIRST_DEGREE, Adapt, Output, Settings, Time
+from polydg_mpi.physics.settings import Adapt, Output, Settings, Time
 from polydg_mpi.physics.simulation import check_data
 from polydg_mpi.solvers.engine import engine
 
@@ -39,7 +39,7 @@ def solve(
     problem: Problem,
     mesh: Mesh | str | Path | None,
     *,
-    degree: int | Mapping[Tag, int] | None = None,
+    degree: int | Mapping[Tag, int] = 1,
     npoly: int | None = None,
     method: str = "auto",
     penalty: float | None = None,
@@ -58,7 +58,7 @@ def solve(
 
     Args:
         mesh: a mesh, or the path of one.
-        degree: 1 to 8, for all materials or by tag; by default 1, or 2 with an accuracy.
+        degree: 1 to 8, for all materials or by tag; with an accuracy, at least 2.
         npoly: agglomerate into this many elements.
         method: "auto", "SIP", "IIP" or "NIP".
         penalty: the number α, in place of the computed penalty.
@@ -75,7 +75,7 @@ def solve(
         estimate: whether to estimate the error.
     """
     settings = Settings(
-        degree=degree if degree is not None else FIRST_DEGREE if accuracy else 1,
+        degree=degree,
         npoly=npoly,
         method=method,
         penalty=penalty,
@@ -128,7 +128,7 @@ def run_case(case: "Case", monitor: Monitor, write: bool = True) -> Solution:
 def check_case(case: "Case", monitor: Monitor) -> dict[str, Any]:
     """Check the case against its mesh, without assembling or solving."""
     job = Job(case.problem, case.load_mesh, case.settings, replace(case.output, restart=False))
-    part, _, _, found, _ = _prepare(job, monitor, None, thorough=True)
+    part, _, _, found, _ = _prepare(job, monitor, thorough=True)
     return {
         "dimension": part.dimension,
         "cells": part.facts.n_cells,
@@ -141,7 +141,7 @@ def check_case(case: "Case", monitor: Monitor) -> dict[str, Any]:
 
 
 def _prepare(
-    job: Job, monitor: Monitor, stored: Stored | None, thorough: bool
+    job: Job, monitor: Monitor, thorough: bool, stored: Stored | None = None
 ) -> tuple[Part, Model, Requests, Footprint, Ints | None]:
     comm, time = world(), job.settings.time
     with comm.together():
@@ -172,17 +172,14 @@ def _execute(job: Job, monitor: Monitor) -> Solution:
         engine().set_options(job.settings.petsc_options)
         stored = stored_choices(job, comm)
         job = stored.applied(job) if stored else job
-        part, model, requests, found, elements = _prepare(job, monitor, stored, thorough=False)
+        part, model, requests, found, elements = _prepare(job, monitor, thorough=False, stored=stored)
         _announce(part, model, found, monitor)
         require_room(found, job.settings)
-        files = Files(comm, folder)
+        files = Files(comm, folder, output.mesh_folder)
         if job.settings.time:
             simulation, view, summary, probes = run_timed(job, part, model, requests, files, monitor, elements, stored)
         else:
             simulation, view, summary, probes = run_steady(job, part, model, requests, files, monitor)
-        if output.mesh_folder is not None:
-            with monitor.phase("write"):
-                write_mesh_folder(simulation.part, Path(output.mesh_folder))
         summary = files.finish(summary | {"settings": job.in_force}, monitor, clock.perf_counter() - started)
     return Solution(simulation, view, summary, probes.columns())
 

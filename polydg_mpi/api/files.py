@@ -24,8 +24,8 @@ _PHASES = ("read", "agglomerate", "distribute", "assemble", "solve", "estimate",
 class Files:
     """The result folder's files, or none if there is no folder. `names` is for the summary. All is collective."""
 
-    def __init__(self, comm: Comm, folder: Path | None) -> None:
-        self.comm, self.folder = comm, folder
+    def __init__(self, comm: Comm, folder: Path | None, mesh_folder: str | Path | None) -> None:
+        self.comm, self.folder, self._mesh_folder = comm, folder, mesh_folder
         self.names: dict[str, str] = {}
 
     def begin(self, monitor: Monitor) -> None:
@@ -33,6 +33,20 @@ class Files:
         if (folder := self.folder) is not None:
             self.comm.on_root(lambda: remove(folder / "summary.json"))
             monitor.log_to(folder / "run.log")
+
+    def mesh_views(self, part: Part, monitor: Monitor) -> None:
+        """Write the partition and the agglomeration, if they are wanted."""
+        if self._mesh_folder is None:
+            return
+        elements = part.element_of[: part.n_simplices]
+        cell_data = {
+            "rank": np.full(len(elements), part.comm.rank),
+            "element": part.element_ids[elements],
+            "material": part.materials[: len(elements)],
+        }
+        with monitor.phase("write"):
+            frame = Frame(part.points, part.simplices[: len(elements)], {}, cell_data)
+            write_mesh_views(part.comm, Path(self._mesh_folder), frame)
 
     def clear(self, keep_series: bool) -> None:
         """Remove what an earlier run left, so that it is not taken for this one's."""
@@ -68,13 +82,3 @@ class Files:
         if (folder := self.folder) is not None and "stopped" not in summary:
             self.comm.on_root(lambda: write_summary(folder / "summary.json", summary))
         return self.comm.broadcast(summary)
-
-
-def write_mesh_folder(part: Part, folder: Path) -> None:
-    elements = part.element_of[: part.n_simplices]
-    cell_data = {
-        "rank": np.full(len(elements), part.comm.rank),
-        "element": part.element_ids[elements],
-        "material": part.materials[: len(elements)],
-    }
-    write_mesh_views(part.comm, folder, Frame(part.points, part.simplices[: len(elements)], {}, cell_data))

@@ -25,7 +25,9 @@ def run_steady(
     if job.settings.accuracy:
         steady = verdict.search(part, model).steady
         assert steady is not None
+        files.mesh_views(steady.simulation.part, monitor)
     else:
+        files.mesh_views(part, monitor)
         with monitor.phase("assemble"):
             simulation = Simulation(part, model, job.settings, monitor)
         steady = Steady(simulation)

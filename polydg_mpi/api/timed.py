@@ -63,6 +63,7 @@ def run_timed(
     restarts = Restarts(job, time, part, model, elements, history) if checkpoint_folder(output) else None
     saved = restarts.load(part, monitor) if restarts and output.restart else None
     files.begin(monitor)
+    files.mesh_views(part, monitor)
     timed = TimedRun(
         _as_chosen(job, time, part, degrees), part, model, requests, files, monitor, restarts, saved, degrees
     )

@@ -18,7 +18,7 @@ SOLVERS = ("auto", "direct", "iterative")
 INDICATORS = ("full", "residual", "jump")
 HEAT_SCHEMES = ("auto", "bdf1", "bdf2", "bdf3", "cn", "theta")
 FIRST_STEPS, FIRST_DEGREE = 16, 2
-"""Where a run to a given accuracy starts, unless it is told."""
+"""Where a run to a given accuracy starts: its steps unless it is told, and its least degree."""
 SCHEMES = (*HEAT_SCHEMES, "semi-implicit", "quasi-implicit", "godunov", "strang")
 NO_ACCURACY_IN_TISSUE = (
     "tissue has no error estimate, so an accuracy cannot be met. Leave it out, and compare runs with more elements, "
@@ -118,14 +118,16 @@ class Time:
         second = self.scheme in ("auto", "cn", "bdf2", "strang") or (self.scheme, self.theta) == ("theta", 0.5)
         return 3 if self.scheme == "bdf3" else 2 if second else 1
 
-    def in_steps(self, count: int) -> "Time":
-        return replace(self, step=(self.stop - self.start) / count)
-
     @property
     def _divides(self) -> bool:
         """Up to the digits of the step, and the round-off of the ends."""
         length, rounding = self.stop - self.start, 4e-16 * max(abs(self.start), abs(self.stop))
         return math.isclose(max(1, round(length / self.step)) * self.step, length, rel_tol=1e-9, abs_tol=rounding)
+
+
+def in_steps(time: Time, count: int) -> Time:
+    """The same interval and scheme, in this many steps."""
+    return replace(time, step=(time.stop - time.start) / count)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -160,7 +162,7 @@ class Settings:
         if self.time and self.time.step is None:
             if self.accuracy is None:
                 raise InputError("there is no time step. Give one, or an accuracy that chooses it")
-            object.__setattr__(self, "time", self.time.in_steps(FIRST_STEPS))
+            object.__setattr__(self, "time", in_steps(self.time, FIRST_STEPS))
 
     def _check_accuracy(self) -> None:
         if self.estimate not in (False, True):

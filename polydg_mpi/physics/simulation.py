@@ -11,7 +11,7 @@ from polydg_mpi.operators.equation import non_negative, semi_definite
 from polydg_mpi.operators.form import Method
 from polydg_mpi.operators.operator import Operator
 from polydg_mpi.physics.model import Model
-from polydg_mpi.physics.settings import Settings, check_degree
+from polydg_mpi.physics.settings import FIRST_DEGREE, Settings, check_degree
 from polydg_mpi.physics.tags import Tags, per_material
 from polydg_mpi.solvers.coarse import LinearModes
 from polydg_mpi.solvers.linear import Strategy
@@ -26,6 +26,8 @@ def material_degrees(settings: Settings, materials: Tags) -> dict[int, int]:
     """The degrees that a run starts with. One that adapts in time starts at its maximum."""
     given = {tag: check_degree(e.value, e.origin) for tag, e in materials.assign(settings.degree, "degree").items()}
     degrees = dict.fromkeys(materials.everything, 1) | given
+    if settings.accuracy:
+        return {tag: max(degree, FIRST_DEGREE) for tag, degree in degrees.items()}
     if settings.adapt is None:
         return degrees
     highest = settings.adapt.max_degree

@@ -23,6 +23,8 @@ from polydg_mpi.space.orthonormal import orthonormalise
 from polydg_mpi.space.quadrature import simplex_rule
 from polydg_mpi.space.space import Space
 
+ROOT = Path(__file__).resolve().parents[2]
+PHASES = ("agglomerate", "distribute", "assemble", "solve", "estimate", "adapt")
 POISSON = dg.Diffusion(exact="exp(x*y*z)")
 
 
@@ -35,15 +37,32 @@ def best(action, repeats=3):
     return min(times)
 
 
-def poisson(mesh, degree, npoly="0"):
-    """Agglomeration, distribution, assembly and solve, on a cube of this many cells along an edge, or on a file."""
-    options = {"degree": int(degree), "tolerance": 1e-8, "monitor": dg.Monitor()}
+def poisson(cells, degree, npoly="0"):
+    """Agglomeration, distribution, assembly and solve, on a cube of this many cells along an edge."""
+    options = {"degree": int(degree), "tolerance": 1e-8, "monitor": dg.Monitor(), "estimate": False}
     dg.solve(POISSON, dg.box([13] * 3), npoly=2000 if int(npoly) else None, **options)
-    mesh = (dg.box([int(mesh)] * 3) if mesh.isdigit() else dg.read_mesh(mesh, scale=0.005)) if dg.is_root() else None
+    mesh = dg.box([int(cells)] * 3) if dg.is_root() else None
     found = dg.solve(POISSON, mesh, npoly=int(npoly) or None, **options).summary
-    phases = {name: found["seconds"][name] for name in ("agglomerate", "distribute", "assemble", "solve")}
+    phases = {name: found["seconds"][name] for name in PHASES[:4]}
     counts = {"dofs": found["dofs"], "iterations": found["solver"]["iterations"], "L2": found["errors"]["L2"]}
     return phases | counts | found["partition"] | {"seconds": sum(phases.values())}
+
+
+def brain(name, path, *settings):
+    """A problem of the accuracy suite on the real brain, with settings such as npoly=2000. Reading is left out."""
+    sys.path.insert(0, str(ROOT))
+    from drivers.accuracy_suite import CASES
+
+    case, options = CASES[f"{name}-2000-2"], {key: json.loads(value) for key, value in (s.split("=") for s in settings)}
+    mesh = dg.read_mesh(path, monitor=dg.Monitor()) if dg.is_root() else None
+    for _ in range(2):
+        solution = dg.solve(case.problem, mesh, monitor=dg.Monitor(), **options)
+    found = solution.summary
+    phases = {name: found["seconds"].get(name, 0) for name in PHASES}
+    errors = {"error": case.true_error(solution), "estimated": solution.estimate or 0}
+    return (
+        phases | errors | {"dofs": found["dofs"], "MB": sum(found["peak_memory_mb"]), "seconds": sum(phases.values())}
+    )
 
 
 def iterations():
@@ -52,7 +71,10 @@ def iterations():
     for cells, npoly in ((4, None), (8, None), (19, None), (7, 40), (14, 400), (30, 4000)):
         mesh = tag_cells(dg.box([cells] * 3), 2, lambda centres, _: np.abs(centres - 0.5).max(axis=0) < 0.3)
         for jump in (1, 1e6):
-            problem, options = dg.Diffusion(source="1 + x", diffusion={1: 1, 2: jump}), {"solver": "iterative"}
+            problem, options = (
+                dg.Diffusion(source="1 + x", diffusion={1: 1, 2: jump}),
+                {"solver": "iterative", "estimate": False},
+            )
             runs = (dg.solve(problem, mesh, degree=p, npoly=npoly, tolerance=1e-8, **options) for p in (1, 2, 3, 4))
             name = f"{npoly} polyhedra" if npoly else f"{mesh.n_cells} tetrahedra"
             table[f"{name}, jump {jump:g}"] = [run.summary["solver"]["iterations"] for run in runs]
@@ -95,7 +117,7 @@ def bandwidth():
 
 
 def slab(shape, size):
-    sys.path.insert(0, str(Path(__file__).resolve().parents[2] / "drivers"))
+    sys.path.insert(0, str(ROOT / "drivers"))
     import niederer
 
     make = niederer.layered_mesh if shape == "layers" else niederer.box_mesh
@@ -109,6 +131,8 @@ def slab(shape, size):
 
 
 if __name__ == "__main__":
-    result = {f.__name__: f for f in (poisson, iterations, assembly, bandwidth, slab)}[sys.argv[1]](*sys.argv[2:])
+    result = {f.__name__: f for f in (poisson, brain, iterations, assembly, bandwidth, slab)}[sys.argv[1]](
+        *sys.argv[2:]
+    )
     if dg.is_root():
         print(json.dumps(result))

@@ -8,6 +8,8 @@ import subprocess
 import sys
 import tempfile
 import time
+from functools import partial, wraps
+from itertools import product
 from pathlib import Path
 
 HERE = Path(__file__).resolve().parent
@@ -16,6 +18,10 @@ PEER_PYTHON = ROOT / ".venv-peers/bin/python"
 LAUNCHER = shutil.which("mpiexec", path=str(Path(sys.executable).parent)) or "mpiexec"
 POLYDG = [sys.executable, "-m", "polydg_mpi"]
 CONVERGED_ARRIVAL = 42.3  # ms at the far corner of the slab; see docs/verification.md
+BRAIN_TARGETS = {
+    "wall": (0.05, "npoly=2000 degree=2 tolerance=0.003"),
+    "free": (0.01, "npoly=2000 degree=2 tolerance=0.001"),
+}
 
 
 def output(*command, ranks=1):
@@ -75,15 +81,42 @@ def cube(options):
         report(f"SIP on 82,944 tetrahedra, p = {p}", side_by_side(options.repeats, **programs), "iterations", "L2")
 
 
-def brain(options):
-    if not options.brain.exists():
-        print(f"The brain is left out: there is no {options.brain}")
-        return
-    peer = PEER_PYTHON, PEERS / "ngsolve_poisson.py", options.brain, 2, "--space", "h1", "--scale", 0.005
-    runs = side_by_side(
-        options.repeats, polydg=lambda: ours("poisson", options.brain, 3, 300), NGSolve=lambda: measured(*peer)
-    )
-    report("The brain: 300 polyhedra at p = 3, against continuous quadratics", runs, "dofs", "L2", "assemble", "solve")
+def needs_brain(section):
+    @wraps(section)
+    def guarded(options):
+        if options.brain.exists():
+            return section(options)
+        print(f"The section {section.__name__} is left out: there is no {options.brain}")
+
+    return guarded
+
+
+@needs_brain
+def accuracy(options):
+    """Each program at its fastest setting that meets the error; and ours with no hint but the accuracy."""
+    for name, (wanted, fixed) in BRAIN_TARGETS.items():
+        runs = side_by_side(
+            options.repeats,
+            NGSolve=partial(measured, PEER_PYTHON, PEERS / "ngsolve_brain.py", name, "--mesh", options.brain),
+            fixed=partial(ours, "brain", name, options.brain, *fixed.split(), "estimate=false"),
+            ACCURACY=partial(ours, "brain", name, options.brain, f"accuracy={wanted}"),
+        )
+        report(f"The real brain's {name} problem to {wanted:.0%}; fixed is {fixed}", runs, "dofs", "error")
+        print("  ACCURACY:", *(f"{key} {value:.3g}" for key, value in runs["ACCURACY"].items()))
+
+
+@needs_brain
+def estimate(options):
+    print("Seconds of assembly and solve, and of the estimate, on the real brain")
+    for name, npoly, degree, count in product(BRAIN_TARGETS, (2000, 10000), (2, 3), (1, 2)):
+        run = ours("brain", name, options.brain, f"npoly={npoly}", f"degree={degree}", ranks=count)
+        print(f"  {name}, {npoly:5} elements, p = {degree}, {count} ranks:", end=" ")
+        print(f"{run['assemble'] + run['solve']:5.2f} {run['estimate']:5.2f}", end="  ")
+        print(f"error {run['error']:.2%}, estimated {run['estimated']:.2%}")
+
+
+@needs_brain
+def assembly(options):
     found = ours("assembly", options.brain, ranks=1)
     for what, suffix in (("whole matrix", ""), ("volume terms and bases", " volume")):
         fast, plain = found["fast" + suffix], found["plain" + suffix]
@@ -105,7 +138,7 @@ def scaling(options):
             "a tenth, 2 ranks": lambda: whole_run(small, 2),
         },
     )
-    phases = "read", "agglomerate", "distribute", "assemble", "solve", "errors", "write"
+    phases = "read", "agglomerate", "distribute", "assemble", "solve", "estimate", "errors", "write"
     report("998,250 tetrahedra in 16,000 polyhedra, p = 3", runs, "largest MB", *phases)
     print("  polydg check, 1 rank:", *re.findall(r"memory.*", output(*POLYDG, "check", large)))
 
@@ -118,7 +151,16 @@ def iterations(_):
 
 def dubeat(options):
     case = box_case(options.folder, 64, "EXACT exp(x + y + z)")
-    report("1,572,864 tetrahedra, p = 1", {"polydg": whole_run(case, 2)}, "all MB", "L2", "assemble", "solve", "write")
+    report(
+        "1,572,864 tetrahedra, p = 1",
+        {"polydg": whole_run(case, 2)},
+        "all MB",
+        "L2",
+        "assemble",
+        "solve",
+        "estimate",
+        "write",
+    )
 
 
 def startup(options):
@@ -163,7 +205,10 @@ def slab(_):
     print(output(sys.executable, HERE / "cells.py"), end="")
 
 
-SECTIONS = {f.__name__: f for f in (startup, cube, brain, scaling, iterations, dubeat, bandwidth, ranks, slab)}
+SECTIONS = {
+    f.__name__: f
+    for f in (startup, accuracy, estimate, cube, assembly, scaling, iterations, dubeat, bandwidth, ranks, slab)
+}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)

@@ -12,7 +12,6 @@ from polydg_mpi.io.case.values import Values, split_options
 from polydg_mpi.mesh.model import Tag
 from polydg_mpi.physics.problems import Labelled
 from polydg_mpi.physics.settings import (
-    FIRST_DEGREE,
     FIRST_STEPS,
     HEAT_SCHEMES,
     NO_ACCURACY_IN_TISSUE,
@@ -21,6 +20,7 @@ from polydg_mpi.physics.settings import (
     Settings,
     Time,
     check_degree,
+    in_steps,
 )
 
 T = TypeVar("T", Adapt, Output, Settings, Time)
@@ -76,8 +76,7 @@ def _degree(line: Line, values: Values) -> int:
 
 def _degrees(deck: Deck, values: Values) -> dict[Tag, Labelled]:
     general = deck.one("DEGREE")
-    default = Labelled(FIRST_DEGREE if deck.one("ACCURACY") else 1, "the default DEGREE")
-    default = Labelled(_degree(general, values), general.origin) if general else default
+    default = Labelled(_degree(general, values), general.origin) if general else Labelled(1, "the default DEGREE")
     degrees: dict[Tag, Labelled] = {"all": default}
     for line in deck.all("MATE"):
         word, rest = line.split()
@@ -100,7 +99,7 @@ def _time(deck: Deck, values: Values) -> Time:
     step, stop = values.number(step_line) if step_line else None, values.number(stop_line)
     with (stop_line if step_line is None or (step and step > 0 and stop <= start) else step_line).blamed():
         time = Time(step, stop, start)
-    time = time if step_line else time.in_steps(FIRST_STEPS)
+    time = time if step_line else in_steps(time, FIRST_STEPS)
     if line := deck.one("SCHEME"):
         name, rest = replace(line, text=line.name().replace("=", " ")).split()
         if deck.problem == "heat" and name.lower() not in HEAT_SCHEMES:
