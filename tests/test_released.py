@@ -19,3 +19,16 @@ def test_a_stored_case_continues_from_its_checkpoint(tmp_path, release):
     assert continued.traces["p"] == pytest.approx(whole.traces["p"], abs=1e-2)
     assert continued([0.3, 0.4], "m") == pytest.approx(whole([0.3, 0.4], "m"), rel=1e-2)
     assert not [notice for notice in continued.summary["notices"] if "checkpoint" in notice]
+
+
+@pytest.mark.parametrize(
+    ("release", "method", "elements", "value"),
+    [("heat-v2", "SIP", 6, 0.4722574260574635), ("heat-v3", "lifted", 23, 0.47412177400725003)],
+)
+def test_a_restart_keeps_its_checkpoints_form_scheme_and_elements(tmp_path, release, method, elements, value):
+    """The value is that at which the unbroken run of its release ended."""
+    folder = shutil.copytree(ROOT / "tests/released" / release, tmp_path / "case")
+    continued = dg.run(folder, f"BKPFILE {folder}/checkpoints", restart=True, monitor=dg.Monitor())
+    assert continued.summary["time"]["restarted_from"] == pytest.approx(0.1)
+    assert (continued.summary["method"], continued.summary["elements"]) == (method, elements)
+    assert continued.traces["p"][-1] == pytest.approx(value, rel=1e-9)

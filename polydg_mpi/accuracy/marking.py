@@ -7,7 +7,6 @@ from polydg_mpi.accuracy.refinement import Refinement, total, unchanged
 from polydg_mpi.arrays import Floats
 from polydg_mpi.physics.settings import MAX_DEGREE
 from polydg_mpi.physics.simulation import Simulation
-from polydg_mpi.space.polynomials import basis_sizes
 
 _SMOOTH = 0.3  # where the modes that are missing are below this share of the highest ones, a higher degree pays
 _RATE = 1.2  # elsewhere, m children leave m^(−1.2) of the squared error, as on a rough boundary
@@ -26,7 +25,7 @@ def refinement_for(
     """
     part, degrees = simulation.part, unchanged(simulation).degrees
     causes = error.energies / total(part, error.energies) if of_energy else _causes(simulation, error)
-    highest = np.einsum("ei,ei,ei->e", u, u, np.arange(u.shape[1]) >= basis_sizes(part.dimension)[degrees - 1, None])
+    highest = simulation.space.highest_modes(u)
     smooth = (error.local < _SMOOTH**2 * highest) & (degrees < MAX_DEGREE)
     # All blocks have the size of the highest degree, so that is raised only for most of the error.
     if total(part, causes[smooth]) < 0.6:

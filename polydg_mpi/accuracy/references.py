@@ -75,7 +75,7 @@ class _Change(NamedTuple):
 def space_error(simulation: Simulation, u: Floats, solve: Solver, time: float, cost: float = 1.0) -> SpaceError:
     """The error of the (element, mode) u at this time. A call of `solve` costs this many steady solves. Collective."""
     part, budget = simulation.part, BUDGET / cost
-    refinement = _first_refinement(simulation, budget)
+    refinement = _first_refinement(simulation, u, budget)
     sequence = _Sequence(simulation, u, time, _tolerance(simulation, refinement.work(part) > budget))
     while True:
         budget -= refinement.work(sequence.finest.part)
@@ -174,15 +174,15 @@ def for_estimate(strategy: Strategy) -> Strategy:
     return replace(strategy, monitor=Monitor(), prefix="estimate_", reduction=1e-4)
 
 
-def _first_refinement(simulation: Simulation, budget: float) -> Refinement:
+def _first_refinement(simulation: Simulation, u: Floats, budget: float) -> Refinement:
     """The finest that the budget allows; else halves of agglomerates, or a higher degree on plain cells."""
     part, (ones, degrees) = simulation.part, unchanged(simulation)
     higher, agglomerated = np.minimum(degrees + 1, MAX_DEGREE), part.facts.n_cells >= 2 * part.facts.n_elements
     choices = [Refinement(ones * (4 if agglomerated else 2**part.dimension), higher)]
     if agglomerated or simulation.space.max_degree == MAX_DEGREE:
-        counts = np.diff(part.starts)
-        # Stray cells are not worth refining the mesh for.
-        halves = 2 - (counts == 1) * (total(part, part.element_volumes[counts == 1]) < 0.01 * part.facts.volume)
+        # Stray cells in which u hardly varies are not worth refining the mesh for.
+        single, detail = np.diff(part.starts) == 1, simulation.space.highest_modes(u)
+        halves = 2 - single * (total(part, detail[single]) < 0.01 * total(part, detail))
         choices += [Refinement(4 * ones, degrees), Refinement(halves, degrees)]
     else:
         choices += [Refinement(ones, higher)]

@@ -17,6 +17,7 @@ from polydg_mpi.solvers.engine import GMRES_RESTART, MAX_ITERATIONS, Assembled, 
 
 _MAX_INDEX = int(np.iinfo(PETSc.IntType).max)
 _DIRECT_COARSE_ROWS = 3000
+_UNSMOOTHED_ROWS = 100_000  # in 3D, plain aggregation is the cheapest to set up, but weakens with each level
 _OUT_OF_MEMORY = 55
 _REASONS = {value: name for name, value in vars(PETSc.KSP.ConvergedReason).items() if name.startswith("DIVERGED")}
 _given: list[str] = []
@@ -148,11 +149,13 @@ def coarse_solver(comm: Comm, matrix: Assembled, symmetric: bool) -> Map:
     operator, preconditioner = _aij(comm, matrix), PETSc.PC().create(comm.mpi)
     operator.setOption(PETSc.Mat.Option.SYMMETRIC, symmetric)
     preconditioner.setOperators(operator)
+    plain = matrix.hasty and matrix.block_size == 4 and operator.getSize()[0] <= _UNSMOOTHED_ROWS
     defaults: dict[str, Any] = {
         "pc_type": "gamg",
+        "pc_gamg_agg_nsmooths": int(not plain),
         "pc_gamg_threshold": 0.0,
         "pc_gamg_coarse_eq_limit": 200,
-        "pc_gamg_aggressive_coarsening": int(matrix.hasty),
+        "pc_gamg_aggressive_coarsening": int(matrix.hasty and not plain),
         "mg_levels_ksp_type": "richardson",
         "mg_levels_ksp_max_it": 1,
         "mg_levels_pc_type": "sor",

@@ -71,6 +71,11 @@ class Space:
         """(element,) ∫ u."""
         return u[:, 0] * self.root_volumes
 
+    def highest_modes(self, u: Floats) -> Floats:
+        """(element,) the squared L2 norm of what a degree less could not hold."""
+        lower = basis_sizes(self.dimension)[self.degrees[: len(u)] - 1]
+        return np.einsum("ei,ei,ei->e", u, u, np.arange(self.size) >= lower[:, None])
+
     def series(self, u: Floats, elements: Ints) -> Floats:
         """(group, mode) on the given elements."""
         scaled = u[elements] * self.scales[elements, None]

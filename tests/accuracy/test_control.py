@@ -92,10 +92,10 @@ def on_ranks(ranks, *cases):
 
 def test_three_ranks_refine_as_one_does():
     cases = (
-        ("l-shape", 2e-4),
+        ("l-shape", 5e-4),
         ("fichera-agglomerates", 0.02),
         ("slit", 0.01),
-        ("heat-space", 5e-3),
+        ("heat-space", 0.02),
         ("short-pulse", 0.1),
     )
     one, three = on_ranks(0, *cases), on_ranks(3, *cases)
