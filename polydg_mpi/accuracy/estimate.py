@@ -141,7 +141,7 @@ def _step_error(simulation: Simulation, u: Floats, time: Time, fewest: int, affo
     """
     long = time.steps > max(affordable / 2, 4 * FIRST_STEPS, 4 * fewest)
     count = ceil(time.steps / 2) if long else max(2 * time.steps, 2 * fewest, 4)
-    other = in_steps(replace(time, scheme=time.scheme if time.scheme in ("bdf2", "bdf3") else "auto"), count)
+    other = in_steps(replace(time, scheme=time.scheme if time.scheme in ("bdf2", "bdf3") else "auto", theta=0.5), count)
     ratio = (time.steps / count) ** time.order if other.order == time.order else 0.0
     return (march(simulation, other) - u) / (1 - ratio)
 
@@ -153,7 +153,7 @@ def _space_error_in_time(simulation: Simulation, u: Floats, time: Time, count: i
     """
     allowed = _ALIKE * norm(simulation, u)
     while True:
-        brief = in_steps(replace(time, scheme="bdf3" if time.order == 3 else "bdf2"), count)
+        brief = in_steps(replace(time, scheme="bdf3" if time.order == 3 else "bdf2", theta=0.5), count)
         stand_in, last = march(simulation, brief), count >= time.steps
         distance = norm(simulation, stand_in - u)
         if last or distance <= allowed:

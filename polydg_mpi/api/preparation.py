@@ -69,14 +69,14 @@ def share_mesh(
     comm: Comm,
     load_mesh: Callable[[Monitor], Mesh],
     settings: Settings,
-    arrays: set[str],
+    arrays: set[str] | None,
     monitor: Monitor,
     elements: Ints | None = None,
     source: Data = None,
 ) -> tuple[Part, Ints | None]:
     """This rank's part; and on the root, the (cell,) elements if they were made here or taken from `elements`.
 
-    New elements are smaller around a local `source`.
+    It has the named cell `arrays`, or all for None. New elements are smaller around a local `source`.
     """
     mesh, degrees = None, {}
     with monitor.phase("read"), comm.together():
@@ -96,7 +96,8 @@ def share_mesh(
                 mesh = agglomerate(mesh, npoly, comm=comm, monitor=monitor if settings.npoly else None, density=density)
     with monitor.phase("distribute"):
         sizes = basis_sizes(mesh.dimension if mesh else 2)
-        part = distribute(comm, mesh, lambda materials: sizes[per_material(degrees, materials)], arrays)
+        shared = arrays if arrays is not None else mesh.cell_data if mesh else ()
+        part = distribute(comm, mesh, lambda materials: sizes[per_material(degrees, materials)], shared)
     with comm.together():
         require_basis_fits(settings.basis, part)
     return part, mesh.elements if mesh and npoly else None

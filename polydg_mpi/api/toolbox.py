@@ -56,7 +56,7 @@ class Discretisation:
     ) -> None:
         settings = Settings(degree=degree, npoly=npoly, method=method, penalty=penalty, solver=solver)
         self._monitor = Warner()
-        self._part = part = share_mesh(world(), mesh_loader(mesh), settings, set(), self._monitor)[0]
+        self._part = part = share_mesh(world(), mesh_loader(mesh), settings, None, self._monitor)[0]
         self._binder, self._method = Binder(part.facts, self._monitor, 0.0), choose_method(settings, part)
         degrees = material_degrees(settings, self._binder.materials)
         self._space = space = Space(part, element_degrees(part, degrees), max(degrees.values()))
@@ -74,7 +74,9 @@ class Discretisation:
             equation = build_equation(
                 binder, tensor, conditions, None, None, binder.zero, velocity=velocity, reaction=reaction
             )
-        return LinearOperator(self, Operator(self._space, equation, self._method))
+        if equation.varies_in_time:
+            self._monitor.notice("An operator's coefficients are taken at t = 0. Make one for each time that you need")
+        return LinearOperator(self, Operator(self._space, equation.frozen(0.0), self._method))
 
     def project(self, data: Data, time: float = 0.0) -> Floats:
         """The L2 projection of a number, an expression or a function of position."""

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from polydg_mpi.arrays import Floats, Ints, slices
+from polydg_mpi.errors import InputError
 from polydg_mpi.mesh.faces import match_facets
 from polydg_mpi.mesh.kinds import AnyBlock
 
@@ -25,7 +26,7 @@ class Mesh:
 
     Attributes:
         points: (node, axis) coordinates, float64.
-        simplices: (simplex, corner) nodes, int32, ascending in each row. Both sides of a facet then see its corners
+        simplices: (simplex, corner) nodes, int32, sorted in each row. Both sides of a facet then see its corners
             in one order, and orientation plays no part.
         cell_of: (simplex,) the cell that each simplex is a part of, ascending.
         materials: (cell,) material tags.
@@ -53,6 +54,23 @@ class Mesh:
     source: str = "the mesh"
     blocks: tuple[AnyBlock, ...] | None = None
     unjoined: bool = False
+
+    def __post_init__(self) -> None:
+        """A program may have made or changed the arrays, which compiled loops then use unchecked."""
+        d, cells = self.points.shape[-1], len(self.materials)
+        for name, width in (("simplices", d + 1), ("tagged_facets", d)):
+            nodes = getattr(self, name)
+            if nodes.size and (nodes.shape[1:] != (width,) or not 0 <= nodes.min() <= nodes.max() < len(self.points)):
+                raise InputError(
+                    f"{self.source}: each row of {name} needs {width} nodes, from 0 to {len(self.points) - 1}"
+                )
+            if nodes.size and any((nodes[:, k] > nodes[:, k + 1]).any() for k in range(width - 1)):
+                object.__setattr__(self, name, np.sort(nodes, axis=1))
+        lengths = {"cell_of": (self.cell_of, len(self.simplices)), "elements": (self.elements, cells)}
+        lengths |= {f"the cell array '{name}'": (values, cells) for name, values in self.cell_data.items()}
+        for name, (values, wanted) in lengths.items():
+            if len(values) != wanted:
+                raise InputError(f"{self.source}: {name} has {len(values):,} rows. Give it {wanted:,}")
 
     @property
     def dimension(self) -> int:

@@ -8,7 +8,7 @@ import numpy as np
 from polydg_mpi.arrays import Bools, Floats, Ints
 from polydg_mpi.expressions.calculus import derivative
 from polydg_mpi.expressions.field import Field
-from polydg_mpi.expressions.tree import AXES
+from polydg_mpi.expressions.tree import AXES, substitute
 from polydg_mpi.mesh.facts import MeshFacts
 from polydg_mpi.mesh.part import Part
 from polydg_mpi.space.cutting import cut, jump_surfaces
@@ -68,6 +68,17 @@ class Equation:
     @property
     def fields(self) -> list[Field]:
         return [*self.coefficients, self.source, *(wall.value for wall in self.walls)]
+
+    def frozen(self, time: float) -> "Equation":
+        """With the coefficients of this time at all times. The data still vary."""
+        then = np.frompyfunc(lambda formula: substitute(formula, {"t": time}), 1, 1)
+
+        def fixed(field: Field) -> Field:
+            return field.map(lambda formula: then(np.array(formula, object)[None])[0])
+
+        walls = tuple(replace(wall, robin=fixed(wall.robin)) for wall in self.walls)
+        diffusion, velocity, reaction = map(fixed, (self.diffusion, self.velocity, self.reaction))
+        return replace(self, diffusion=diffusion, velocity=velocity, reaction=reaction, walls=walls)
 
     def face_fields(self, wall: Wall | None = None) -> list[Field]:
         """The coefficients of the terms on interfaces, or on a wall."""

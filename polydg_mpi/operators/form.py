@@ -110,7 +110,9 @@ class Form:
     def normal_speed(self, sides: list[Patches]) -> Floats:
         """(patch, point or 1) b·n. It is the mean of the sides where b jumps, so that the flux is conserved."""
         velocities = [one_sided(self.equation.velocity, side, self.time) for side in sides]
-        return np.einsum("sapq,ap->pq", velocities, normals(sides[0])) / len(sides)
+        speed = np.einsum("sapq,ap->pq", velocities, normals(sides[0])) / len(sides)
+        # Round-off in b·n would drain a closed domain.
+        return speed if len(sides) == 2 else np.where(np.abs(speed) > 1e-9 * self._speed, speed, 0)
 
     @cached_property
     def expanded(self) -> tuple[Field, Field]:
@@ -236,8 +238,7 @@ class Form:
                 cause = "enters through a boundary face that has no Dirichlet value"
                 remedy = "Give the inflow boundary a DIRI line, or give EXACT"
                 self.equation.velocity.refuse(patches, speed < -1e-6 * self._speed, self.time, cause, remedy)
-            outflow = np.where(speed > 1e-9 * self._speed, speed, 0)  # round-off in b·n would drain a closed domain
-            factors = non_negative(wall.robin, wall.places(patches), self.time) + outflow
+            factors = non_negative(wall.robin, wall.places(patches), self.time) + np.maximum(speed, 0)
             add_face_terms(self.space, matrix, [patches], None, factors[None], None, self.theta)
 
 

@@ -15,7 +15,7 @@ from polydg_mpi.expressions.tree import AXES, Expression, number, substitute, va
 from polydg_mpi.mesh.facts import MeshFacts
 from polydg_mpi.monitor import Monitor
 from polydg_mpi.names import spellings
-from polydg_mpi.physics.problems import CellArray, Data, Labelled
+from polydg_mpi.physics.problems import CellArray, Condition, Data, Labelled
 from polydg_mpi.physics.tags import Tags
 from polydg_mpi.space.patches import array_variable
 
@@ -185,5 +185,6 @@ def cell_arrays(data: Any) -> set[str]:
     """The names of the mesh's cell arrays that the data use."""
     if isinstance(data, CellArray):
         return {data.name}
-    inner = [data.value] if isinstance(data, Labelled) else data.values() if isinstance(data, Mapping) else data
-    return set().union(*map(cell_arrays, inner)) if isinstance(data, Labelled | Mapping | list | tuple) else set()
+    data = vars(data) if isinstance(data, Labelled | Condition) else data
+    inner = data.values() if isinstance(data, Mapping) else data if isinstance(data, list | tuple) else ()
+    return set().union(*map(cell_arrays, inner))

@@ -53,6 +53,6 @@ class Damper:
         for halves in (0.5, 1.0, 1.5, 2.0):
             residual = first + halves * (last - first) - evolution.apply(stages[-1], end)
             change = evolution.solve(residual, end, (shift, shift), None, norm(self._simulation, stages[-1]))
-            evolution.conserve(change[0], shift, supplies[0] + halves * (supplies[1] - supplies[0]))
+            evolution.conserve(change[0], shift, supplies[0] + halves * (supplies[1] - supplies[0]), now, end)
             stages = [stages[-1], stages[-1] + change]
         return 2 * stages[0] - stages[1]

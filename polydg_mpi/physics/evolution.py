@@ -27,10 +27,19 @@ class Evolution:
         self.varies_in_time = any(operator.varies_in_time for operator in self.operators)
         self._solver: LinearSolver | None = None
         self._solver_for: list[BlockMatrix] = []
-        self._closed: Floating | None = None
+        self._floating: list[tuple[BlockMatrix, Floating]] = []
 
     def matrices(self, time: float) -> list[BlockMatrix]:
         return [operator.form(time).matrix for operator in self.operators]
+
+    def floating_at(self, time: float) -> Floating:
+        """The pieces that nothing holds or drains at this time."""
+        matrices = [operator.form(time).matrix for operator in self.operators]
+        for matrix, floating in self._floating:
+            if matrix is matrices[-1]:
+                return floating
+        self._floating = [*self._floating[-1:], (matrices[-1], floating := Floating(self.simulation.space, matrices))]
+        return floating
 
     def apply(self, x: Floats, time: float) -> Floats:
         return self.matrices(time)[0].apply(x[0])[None]
@@ -42,7 +51,7 @@ class Evolution:
         """What each operator acts on."""
         return [x[0]]
 
-    def named(self, x: Floats) -> dict[str, Floats]:
+    def named(self, x: Floats, time: float) -> dict[str, Floats]:
         return {"u": x[0]}
 
     def settle(self, x: Floats, time: float) -> None:
@@ -67,11 +76,13 @@ class Evolution:
         self._solver.system.shift, self._solver.system.extra = shifts[0], extra
         return self._solver.solve(b, scale, guessed)
 
-    def conserve(self, change: Floats, shift: Floats, supply: Floats) -> None:
-        """Make ∫ shift · change = ∫ supply on each insulated piece, to round-off whatever the solver's tolerance."""
-        if self._closed is not None and self._closed.any:
-            closed, part = self._closed, self.simulation.part
-            missing = closed.totals(supply - shift[:, None] * change[:, :1])
+    def conserve(self, change: Floats, shift: Floats, supply: Floats, start: float, end: float) -> None:
+        """Make ∫ shift · change = ∫ supply to round-off, on each piece that is insulated at both ends of a step."""
+        if self.simulation.model.membranes:
+            return
+        before, closed, part = self.floating_at(start), self.floating_at(end), self.simulation.part
+        if closed.any:
+            missing = closed.totals(supply - shift[:, None] * change[:, :1]) * before.pieces
             closed.add_constants(change, missing / part.sum_by_piece(shift * part.element_volumes))
 
     def refresh(self, elements: Ints) -> None:
@@ -80,8 +91,6 @@ class Evolution:
             self._solver.refresh(elements)
 
     def _system(self, matrices: list[BlockMatrix], shift: Floats) -> System:
-        if not self.simulation.model.membranes:
-            self._closed = Floating(self.simulation.space, matrices)
         return System(matrices[0], shift)
 
 
@@ -92,15 +101,19 @@ class BidomainEvolution(Evolution):
 
     def __init__(self, simulation: Simulation) -> None:
         super().__init__(simulation)
-        self.floating = Floating(simulation.space, super().matrices(simulation.start))
         self._pinned: list[BlockMatrix] = []
         self._elliptic: LinearSolver | None = None
         self.incompatibility = 0.0
 
+    @property
+    def floating(self) -> Floating:
+        """The pieces without a ground at the latest time."""
+        return self._floating[-1][1]
+
     def matrices(self, time: float) -> list[BlockMatrix]:
         matrices = super().matrices(time)
         if matrices[1] not in self._pinned:
-            self.floating.pin(matrices[1])
+            self.floating_at(time).pin(matrices[1])
             self._pinned = [*self._pinned[-1:], matrices[1]]
         return matrices
 
@@ -114,9 +127,9 @@ class BidomainEvolution(Evolution):
     def potentials(self, x: Floats) -> list[Floats]:
         return [x[0] + x[1], x[1]]
 
-    def named(self, x: Floats) -> dict[str, Floats]:
-        outside = x[1].copy()
-        self.floating.add_constants(outside, -self.floating.totals(outside) / self.floating.volumes)
+    def named(self, x: Floats, time: float) -> dict[str, Floats]:
+        outside, floating = x[1].copy(), self.floating_at(time)
+        floating.add_constants(outside, -floating.totals(outside) / floating.volumes)
         return {"u": x[0], "phi_e": outside, "phi_i": x[0] + outside}
 
     def settle(self, x: Floats, time: float) -> None:
@@ -137,8 +150,8 @@ class BidomainEvolution(Evolution):
     def _total_current(self, time: float) -> Floats:
         parts = [operator.load(time) for operator in self.operators]
         total = parts[0] + parts[1]
-        if self.floating.any:
-            net, share = self.floating.balance(total, *parts)
+        if (floating := self.floating_at(time)).any:
+            net, share = floating.balance(total, *parts)
             if share > NOTICEABLE >= self.incompatibility:
                 self.simulation.monitor.notice(
                     f"The currents are incompatible at t = {time:g}: I_i − I_e and the boundary currents sum to "

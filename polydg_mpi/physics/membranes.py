@@ -7,10 +7,14 @@ import numpy as np
 
 from polydg_mpi.arrays import Floats, Ints, ranges
 from polydg_mpi.errors import InputError, SolverError
+from polydg_mpi.expressions.field import Field
+from polydg_mpi.expressions.tree import AXES
+from polydg_mpi.operators.loads import volume_load
 from polydg_mpi.physics import cells
 from polydg_mpi.physics.cells import CellModel
 from polydg_mpi.physics.simulation import Simulation
 from polydg_mpi.physics.tags import per_material
+from polydg_mpi.space.patches import cell_patches
 from polydg_mpi.space.rules import PointSet
 
 
@@ -87,10 +91,36 @@ class Membranes:
                 ):
                     row[:] = value
                     if field := self.model.initial.get(name):
-                        values = field(patches := population.points.patches, time)
-                        remedy = f"Keep {name} between {low:g} and {high:g}"
-                        field.refuse(patches, (values < low) | (values > high), time, "is out of range", remedy)
-                        row[:] = values[:, 0]
+                        row[:] = self._initial_state(population.points, name, field, time, low, high)
+
+    def _initial_state(self, points: PointSet, name: str, field: Field, time: float, low: float, high: float) -> Floats:
+        """(point,) values. Data given cell by cell are projected, and shrunk about their mean to their own range."""
+        part, by_cell = self.simulation.part, self._is_by_cell(field)
+        patches = cell_patches(part, 2, part.simplices_of(points.elements)) if by_cell else points.patches
+        values, remedy = field(patches, time), f"Keep {name} between {low:g} and {high:g}"
+        field.refuse(patches, (values < low) | (values > high), time, "is out of range", remedy)
+        if not (by_cell and points.size):
+            return values[:, 0]
+        projected = self._at_points(field, points, time)
+        means = points.reduce(np.add, projected * points.mean_weights)
+        swings, factors = projected - points.spread(means), np.ones(len(means))
+        for sign in (-1, 1):
+            room = np.maximum(np.maximum.reduceat((sign * values).max(axis=1), patches.runs[:-1]) - sign * means, 0)
+            reach = points.reduce(np.maximum, sign * swings)
+            factors = np.minimum(factors, np.divide(room, reach, out=np.ones_like(room), where=reach > room))
+        return (points.spread(means) + swings * points.spread(factors)).clip(low, high)
+
+    def _is_by_cell(self, field: Field) -> bool:
+        """Whether the field's value needs the cell that a point lies in, which the small rules do not know."""
+        facts = self.simulation.part.facts
+        return not facts.simplicial and not (
+            field.variables <= {*AXES, "t"} and (field.same_everywhere or facts.unmixed)
+        )
+
+    def _at_points(self, field: Field, points: PointSet, time: float) -> Floats:
+        if self._is_by_cell(field):
+            return points.values(volume_load(self.simulation.space, field, time))
+        return field(points.patches, time)[:, 0]
 
     def multistep(self, u: Floats, time: float) -> Floats:
         """Advance the states by one step. Returns the current at its start."""
@@ -181,7 +211,7 @@ class Membranes:
         forcing, names, zero = self.model.forcing, population.cell.state_names, self.model.binder.zero
         if forcing.keys().isdisjoint(names):
             return None
-        return np.array([forcing.get(name, zero)(population.points.patches, time)[:, 0] for name in names])
+        return np.array([self._at_points(forcing.get(name, zero), population.points, time) for name in names])
 
     def _current(self, u: Floats, time: float, stage: Stage) -> Floats:
         out = np.zeros_like(u)

@@ -92,6 +92,8 @@ class Time:
     theta: float = 0.5
 
     def __post_init__(self) -> None:
+        for name in ("stop", "start", "theta"):
+            _check_kind(name, getattr(self, name), Real, "a number")
         if self.stop is None:
             raise InputError("there is no stop time. Give one, as in Time(0.1, 2) or Time(stop=2)")
         _check_positive("the time step", self.step)
@@ -100,6 +102,10 @@ class Time:
             raise InputError(f"the stop time, {self.stop:g}, is not after the start time, {self.start:g}. Raise it")
         if not 0 <= self.theta <= 1:
             raise InputError(f"theta is {self.theta:g}. Use a number from 0 to 1")
+        if self.theta != 0.5 and self.scheme == "auto":
+            object.__setattr__(self, "scheme", "theta")
+        if self.theta != 0.5 and self.scheme != "theta":
+            raise InputError(f"the scheme {self.scheme} takes no theta. Leave one of them out")
         if self.step and (self.stop - self.start) / self.step > 1e12:
             raise InputError(f"a time step of {self.step:g} needs over 1e12 steps. Check its units")
 
@@ -153,6 +159,9 @@ class Settings:
         _choose(self, "method", METHODS)
         _choose(self, "basis", BASES)
         _choose(self, "solver", SOLVERS)
+        for name in ("penalty", "tolerance"):
+            if spellings(getattr(self, name), ["auto"]):
+                object.__setattr__(self, name, None)
         _check_positive("npoly", self.npoly, Integral)
         _check_positive("penalty", self.penalty)
         _check_positive("tolerance", self.tolerance)
@@ -210,5 +219,8 @@ class Output:
     def __post_init__(self) -> None:
         _check_kind("the output folder", self.folder, str | PathLike, "a path")
         _check_kind("probes", self.probes, Mapping, "a dictionary from names to points")
+        _check_kind("the checkpoint folder", self.checkpoint_folder, str | PathLike, "a path")
+        _check_kind("the mesh folder", self.mesh_folder, str | PathLike, "a path")
+        _check_kind("the activation threshold", self.activation, Real, "a number")
         _check_positive("the number of steps between frames", self.every, Integral)
         _check_positive("the checkpoint interval", self.checkpoint_interval)

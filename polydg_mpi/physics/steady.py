@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from polydg_mpi.arrays import Floats
-from polydg_mpi.errors import SolverError
+from polydg_mpi.errors import SolverError, on_all_ranks
 from polydg_mpi.operators.indicators import squared_indicators
 from polydg_mpi.operators.loads import volume_load
 from polydg_mpi.physics.cautions import notice_idle_data
@@ -15,6 +15,7 @@ from polydg_mpi.physics.settings import Adapt
 from polydg_mpi.physics.simulation import Simulation
 from polydg_mpi.solvers.linear import LinearSolver
 from polydg_mpi.solvers.systems import System
+from polydg_mpi.space.patches import over_cells
 
 _LOOSE = 1e-9  # terms that are this much smaller than their neighbours keep too few digits in a sum
 
@@ -35,6 +36,7 @@ class Steady:
         self._require_equations()
         self.floating = Floating(self.space, [self.matrix])
         self._loose = Floating(self.space, [self.matrix], _LOOSE)
+        self._require_diffusion_where_closed()
         self._pins = self._loose.pin(self.matrix)
         self._solve(guess)
         while simulation.settings.adapt and self._raise_degrees(simulation.settings.adapt):
@@ -53,6 +55,23 @@ class Steady:
                     "nothing determines u. Give it a small value, or take that part out of the mesh"
                 )
 
+    def _require_diffusion_where_closed(self) -> None:
+        """Flow alone, in a piece that it does not leave, fixes u only up to a function of the streamlines."""
+        if not (self.floating.any and self.matrix.peclet):
+            return
+        part, diffusion = self.simulation.part, self.operator.equation.diffusion
+        with part.comm.together():
+            traces = np.zeros(part.n_elements)
+            for patches in over_cells(part, 2):
+                patches.add_by_element(traces, np.trace(diffusion(patches)))
+        if (self.floating.pieces & (part.sum_by_piece(traces) == 0)).any():
+            raise on_all_ranks(
+                SolverError(
+                    f"{next(iter(diffusion.origins.values()))} is 0 in a domain with no reaction that the flow does "
+                    "not leave, so nothing determines u. Add diffusion or a reaction, or let the flow out"
+                )
+            )
+
     def _solve(self, guess: Floats | None = None) -> None:
         with self.monitor.phase("assemble"):
             load = self.operator.load(0.0)
@@ -61,9 +80,7 @@ class Steady:
             solver = LinearSolver(system, self.simulation.modes, self.simulation.strategy)
             if self.floating.any:
                 self._net, self.facts["incompatibility"] = self.floating.balance(load)
-            if guess is None or (
-                self._loose.any and (self.matrix.peclet or (self._loose.pieces > self.floating.pieces).any())
-            ):
+            if guess is None or self._pins_draw:
                 self.u = solver.solve(load[None])[0]
             else:
                 self.u = self._anchored(guess)
@@ -71,6 +88,11 @@ class Steady:
             if self._loose.any:
                 self._release(solver, load)
             self._check_round_off(solver)
+
+    @property
+    def _pins_draw(self) -> bool:
+        """Whether the pins change the solution by more than a constant on each piece."""
+        return self._loose.any and bool(self.matrix.peclet or (self._loose.pieces > self.floating.pieces).any())
 
     def _anchored(self, guess: Floats) -> Floats:
         """A copy with mean 0 on each anchor, as the solution of the pinned matrix has."""
@@ -86,7 +108,7 @@ class Steady:
         """
         floating, loose, free, part = self.floating, self._loose, self.space.zeros(), self.simulation.part
         held = loose.pieces & ~floating.pieces
-        if self.matrix.peclet or held.any():
+        if self._pins_draw:
             free[loose.anchors, 0] = self._pins * self.space.root_volumes[loose.anchors]
             free = solver.solve(free[None])[0]
         else:

@@ -57,6 +57,7 @@ class Stepper:
         self._usual_shift = self._shift(self.formula) if self.formula.theta else self.evolution.mass
         self._last_diffusion: Floats | float = 0.0
         self._damper = Damper(self.evolution, self.length) if self.scheme == "auto" and not self.membranes else None
+        self._fastest_mode: Floats | None = None
         if self.formula.theta < 0.5 and self.evolution.fields == 1:
             self._require_stability()
 
@@ -80,6 +81,8 @@ class Stepper:
 
     def advance(self) -> None:
         levels, membranes = self.levels, self.membranes
+        if self._fastest_mode is not None and self.evolution.varies_in_time:
+            self._require_stability()
         if membranes and self.scheme == "strang":
             x = self._strang(membranes)
         elif membranes and self.scheme in LINEARLY_IMPLICIT:
@@ -186,7 +189,7 @@ class Stepper:
             b -= evolution.apply(guess, end)
         shift = self._usual_shift if formula is self.formula else self._shift(formula)
         x = evolution.solve(b, end, (shift, self._usual_shift), extra, norm(self.simulation, guess), len(levels) == 3)
-        evolution.conserve(x[0], shift, supply)
+        evolution.conserve(x[0], shift, supply, now, end)
         x += guess
         return x
 
@@ -194,13 +197,17 @@ class Stepper:
         """θ < ½ is stable only if Δt (1 − 2θ) λ ≤ 2 for the largest eigenvalue λ of A/m, found by power iteration."""
         part, in_use = self.simulation.part, self.simulation.space.in_use
         x = np.sin(np.outer(part.element_ids[: part.n_elements] + 1.0, np.arange(in_use.shape[1]) + 1.0) ** 2) * in_use
-        for _ in range(60):
+        if self._fastest_mode is not None:  # the matrix has changed by one step only
+            x = self._fastest_mode * in_use + 1e-3 * x / norm(self.simulation, x)
+        for _ in range(60 if self._fastest_mode is None else 12):
             unit = x[None] / (norm(self.simulation, x) or 1)
             x = self.evolution.apply(unit, self.time)[0] / self.evolution.mass[:, None]
+        self._fastest_mode = x / (norm(self.simulation, x) or 1)
         if (excess := self.length * (1 - 2 * self.formula.theta) * norm(self.simulation, x) / 2) > 1:
             message = (
                 f"the solution would blow up: theta {self.formula.theta:g} is unstable on this mesh with a step of "
-                f"{self.length:g}. Try TIMESTEP {0.9 * self.length / excess:.2g}, or theta 0.5 or more"
+                f"{self.length:g}, at t = {self.time:g}. Try TIMESTEP {0.9 * self.length / excess:.2g}, "
+                "or theta 0.5 or more"
             )
             raise on_all_ranks(SolverError(message))
 

@@ -71,7 +71,10 @@ class Transient:
 
     def fields(self) -> dict[str, Floats]:
         """The potentials and the chosen states, as (element, mode) functions."""
-        membranes, named = self.stepper.membranes, self.stepper.evolution.named(self.stepper.levels[0])
+        membranes, named = (
+            self.stepper.membranes,
+            self.stepper.evolution.named(self.stepper.levels[0], self.stepper.time),
+        )
         return named | {name: membranes.projections(name) for name in self.requests.states if membranes}
 
     def advance(self) -> None:
