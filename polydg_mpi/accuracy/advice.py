@@ -1,5 +1,7 @@
 """What a run tells the user of its estimate."""
 
+from itertools import chain
+
 import numpy as np
 
 from polydg_mpi.accuracy.estimate import FAR_OFF, Estimate
@@ -11,15 +13,13 @@ _FAR_OFF_IN_ENERGY = 0.25  # integrated fluxes are off by about its square
 
 
 def percent(share: float) -> str:
-    return (
-        f"{100 * share:.{0 if share >= 0.0995 else 1 if share >= 0.00995 else 2}f}%"
-        if share >= 1e-3
-        else f"{share:.1e}"
-    )
+    """To two digits; but as a plain number below 0.1%."""
+    decimals = 0 if share >= 0.0995 else 1 if share >= 0.00995 else 2
+    return f"{share:.{decimals}%}" if share >= 1e-3 else f"{share:.1e}"
 
 
 def warning(estimate: Estimate, part: Part, accuracy: float | None) -> str:
-    """The notice that this estimate calls for, or nothing. An `accuracy` that is met calls for none. Collective."""
+    """The notice that this estimate calls for, or nothing. An `accuracy` that is met allows over 5%. Collective."""
     if estimate.relative is None or estimate.causes is None:
         place = f". The trouble lies {_place(part, estimate.causes.energies)}" if estimate.causes else ""
         return f"The error is not estimated: {estimate.reason}{place}"
@@ -42,10 +42,8 @@ def warning(estimate: Estimate, part: Part, accuracy: float | None) -> str:
 
 def shortfall(estimate: Estimate, accuracy: float, reason: str) -> str:
     """The notice of a run that has not met its accuracy."""
-    error = (
-        "has no estimate" if estimate.relative is None else f"has an estimated error of {percent(estimate.relative)}"
-    )
-    return f"ACCURACY {accuracy:g} is not reached: {reason}. The best result is kept, and {error}"
+    error = "no estimate" if estimate.relative is None else f"an estimated error of {percent(estimate.relative)}"
+    return f"ACCURACY {accuracy:g} is not reached: {reason}. The best result is kept, with {error}"
 
 
 def _place(part: Part, squares: Floats) -> str:
@@ -58,12 +56,8 @@ def _place(part: Part, squares: Floats) -> str:
     outer = np.isin(own, part.elements_of(part.boundary_facets))
     if total(part, squares[outer]) > half and total(part, part.element_volumes[~outer]) > 0:
         words += ["along the boundary"]
-    worst = int(squares.argmax()) if len(squares) else None
-    found = (
-        None
-        if worst is None
-        else (np.float32(squares[worst]), -part.element_ids[worst], part.boxes[:, worst].mean(axis=0).tolist())
-    )
-    centre = max(filter(None, comm.allgather(found)))[2]
+    worst = np.argsort(squares)[-1:]  # none on a rank without elements
+    candidates = [(squares[element], part.boxes[:, element].mean(axis=0).tolist()) for element in worst]
+    centre = max(chain(*comm.allgather(candidates)))[1]
     point = f"({', '.join(f'{x:.3g}' for x in centre)})"
     return f"{' '.join(words)}, and it is largest near {point}" if words else f"around {point}"

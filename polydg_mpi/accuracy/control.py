@@ -1,6 +1,8 @@
 """ACCURACY: solve, estimate and refine, until the estimate is met or something stops that."""
 
+from contextlib import suppress
 from dataclasses import dataclass, replace
+from functools import partial
 from math import ceil, log, log2
 
 import numpy as np
@@ -151,14 +153,11 @@ class Search:
             reduction = min(self._energy_aim / (estimate.energy or 1.0), 0.5)
         if reduction == 1:
             return self._refined(last, None, time)
-        for growth in _GROWTHS:
-            refinement = refinement_for(simulation, last.u, estimate.causes, max(reduction, 0.03), growth, met)
-            try:
-                return self._refined(last, refinement, time)
-            except Obstacle:
-                if growth == _GROWTHS[-1]:
-                    raise
-        raise AssertionError
+        within = partial(refinement_for, simulation, last.u, estimate.causes, max(reduction, 0.03), of_energy=met)
+        for growth in _GROWTHS[:-1]:
+            with suppress(Obstacle):
+                return self._refined(last, within(growth), time)
+        return self._refined(last, within(_GROWTHS[-1]), time)
 
     def _shortened(self, time: Time, factor: float) -> Time:
         """With the step halved until it is shorter by at least this factor, so that the levels stay among the new."""

@@ -139,6 +139,8 @@ def require_consistent(job: Job) -> None:
 
 def bind(job: Job, part: Part, monitor: Monitor) -> Model:
     problem, time = job.problem, job.settings.time
+    if time and time.theta != 0.5 and time.scheme != "theta":
+        monitor.notice(f"The scheme {time.scheme} takes no theta, so {time.theta:g} is not used")
     with part.comm.together():
         binder = Binder(part.facts, monitor, time.start if time else None)
         if isinstance(problem, Diffusion):

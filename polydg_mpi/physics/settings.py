@@ -104,8 +104,6 @@ class Time:
             raise InputError(f"theta is {self.theta:g}. Use a number from 0 to 1")
         if self.theta != 0.5 and self.scheme == "auto":
             object.__setattr__(self, "scheme", "theta")
-        if self.theta != 0.5 and self.scheme != "theta":
-            raise InputError(f"the scheme {self.scheme} takes no theta. Leave one of them out")
         if self.step and (self.stop - self.start) / self.step > 1e12:
             raise InputError(f"a time step of {self.step:g} needs over 1e12 steps. Check its units")
 

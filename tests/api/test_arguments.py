@@ -26,8 +26,8 @@ def test_auto_is_a_penalty_and_a_tolerance():
 def test_theta_chooses_its_scheme():
     decay = dg.Heat(reaction=10, initial=1, boundary={"all": dg.Neumann(0)})
     assert solve(decay, dg.box([2, 2]), time=dg.Time(1, 1, theta=1), estimate=True).integral() == pytest.approx(1 / 11)
-    with pytest.raises(dg.InputError, match="bdf2 takes no theta"):
-        dg.Time(1, 1, scheme="bdf2", theta=1)
+    with pytest.warns(UserWarning, match="bdf2 takes no theta"):
+        dg.solve(decay, dg.box([2, 2]), time=dg.Time(1, 1, scheme="bdf2", theta=1), estimate=False)
 
 
 @pytest.mark.parametrize(
