@@ -18,6 +18,16 @@ class _SharedCacheFile(IndexDataCacheFile):
     """Numba numbers a function's compiled versions, so two ranks that compile different ones at once can file one
     under the other's name. Here the name comes from the signature, and a race costs at most a second compilation."""
 
+    def load(self, key: Any) -> Any:
+        with suppress(Exception):  # a damaged pickle can raise anything; it is compiled and written again
+            return super().load(key)
+        return None
+
+    def _load_index(self) -> Any:
+        with suppress(Exception):
+            return super()._load_index()
+        return {}
+
     def save(self, key: Any, data: Any) -> None:
         name = self._data_name(int(sha256(repr(key).encode()).hexdigest()[:12], 16))
         with suppress(OSError):  # a full disk must not end the run

@@ -18,11 +18,13 @@ UNLIMITED = 2**62
 
 
 def available_bytes() -> int:
-    """The least room left by the machine, the control groups (container, batch job) and `ulimit -v`.
+    """The least room that any limit leaves to this process. UNLIMITED where the system tells nothing."""
+    return max(0, min(shared_bytes(), _own_room("RLIMIT_AS", "VmSize"), _own_room("RLIMIT_DATA", "VmData")))
 
-    All but the last are shared with the other ranks on this node. UNLIMITED where the system tells nothing.
-    """
-    return max(0, min(_machine_room(), _address_room(), *_cgroup_rooms()))
+
+def shared_bytes() -> int:
+    """The room that the ranks on this node share: that of the machine and the control groups (container, batch job)."""
+    return max(0, min([_machine_room(), *_cgroup_rooms()]))
 
 
 def peak_megabytes() -> float:
@@ -81,13 +83,14 @@ def _cgroup_rooms() -> Iterator[int]:
                     yield room
 
 
-def _address_room() -> int:
+def _own_room(limit: str, usage: str) -> int:
+    """The room under a `ulimit`, which holds for each process alone."""
     with suppress(ImportError):
         import resource
 
-        room = resource.getrlimit(resource.RLIMIT_AS)[0]
+        room = resource.getrlimit(getattr(resource, limit))[0]
         if room != resource.RLIM_INFINITY:
             with suppress(OSError, ValueError):
-                room -= 1024 * _entry(_PROC / "self/status", "VmSize")
+                room -= 1024 * _entry(_PROC / "self/status", usage)
             return room
     return UNLIMITED

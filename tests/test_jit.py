@@ -1,5 +1,7 @@
 import os
 
+import pytest
+
 from tests.support import python
 
 KERNEL = "from polydg_mpi.jit import kernel\n\n@kernel\ndef third(x):\n    return x[0] / 3\n"
@@ -29,3 +31,15 @@ def test_kernels_run_where_no_cache_can_be_written(tmp_path):
     (tmp_path / "__pycache__").write_text("a file in the folder's place stops root too")
     nowhere = dict.fromkeys(["HOME", "XDG_CACHE_HOME", "NUMBA_CACHE_DIR"], os.devnull)
     assert python("-c", USE, cwd=tmp_path, env=nowhere).stdout.strip() == "[2.0, 2.0, 2.0, 2.0]"
+
+
+@pytest.mark.parametrize("pattern", ["*.nbi", "*.nbc"])
+@pytest.mark.parametrize("share", [0, 0.5])
+def test_a_damaged_cache_mends_itself(tmp_path, pattern, share):
+    (tmp_path / "example.py").write_text(KERNEL)
+    python("-c", USE, cwd=tmp_path)
+    cut = {path: int(share * path.stat().st_size) for path in tmp_path.rglob(pattern)}
+    for path, size in cut.items():
+        os.truncate(path, size)
+    assert python("-c", USE, cwd=tmp_path).stdout.strip() == "[2.0, 2.0, 2.0, 2.0]"
+    assert cut and all(path.stat().st_size > size for path, size in cut.items())

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 
 from polydg_mpi.api.files import Files
 from polydg_mpi.api.preparation import Job, Warner, arrays_used, bind, mesh_loader, require_consistent, share_mesh
-from polydg_mpi.api.restarts import Stored, stored_choices
+from polydg_mpi.api.restarts import Stored, checkpoint_folder, stored_choices
 from polydg_mpi.api.solution import Solution
 from polydg_mpi.api.steady_run import run_steady
 from polydg_mpi.api.timed import run_timed
@@ -29,7 +29,7 @@ from polydg_mpi.physics.probes import probe_points
 from polydg_mpi.physics.problems import Diffusion, Problem
 from polydg_mpi.physics.settings import Adapt, Output, Settings, Time
 from polydg_mpi.physics.simulation import check_data
-from polydg_mpi.solvers.engine import engine
+from polydg_mpi.solvers.engine import engine, require_indices
 
 if TYPE_CHECKING:
     from polydg_mpi.io.case import Case
@@ -135,9 +135,15 @@ def check_case(case: "Case", monitor: Monitor) -> dict[str, Any]:
         "elements": part.facts.n_elements,
         "dofs": found.dofs,
         "memory_mb": found.total,
+        "checkpoint_mb": 0.0 if _is_saved(job.output) else found.checkpoint,
         "available_mb": found.available + max(found.total - found.needed, 0),
         "steps": job.settings.time and job.settings.time.steps,
     }
+
+
+def _is_saved(output: Output) -> bool:
+    """Whether a checkpoint is sure to be written or read."""
+    return bool(checkpoint_folder(output) and (output.checkpoint_interval or output.restart))
 
 
 def _prepare(
@@ -161,15 +167,18 @@ def _prepare(
             f"The time step is {time.actual_step:.9g}, not {time.step:g}, so that the last ends at {time.stop:g}"
         )
     with monitor.phase("distribute"):
-        found = footprint(part, model, job.settings)
+        found = footprint(part, model, job.settings, saved=_is_saved(job.output))
+    require_indices(found.padded)
     return part, model, requests, found, elements
 
 
 def _execute(job: Job, monitor: Monitor) -> Solution:
     started, comm, output = clock.perf_counter(), world(), job.output
     monitor.seconds.clear()
-    with nullcontext() if output.folder is None else result_folder(comm, output.folder, monitor) as folder:
-        engine().set_options(job.settings.petsc_options)
+    with (
+        nullcontext() if output.folder is None else result_folder(comm, output.folder, monitor) as folder,
+        engine().options(job.settings.petsc_options),
+    ):
         stored = stored_choices(job, comm)
         job = stored.applied(job) if stored else job
         part, model, requests, found, elements = _prepare(job, monitor, thorough=False, stored=stored)

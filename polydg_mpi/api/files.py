@@ -73,6 +73,12 @@ class Files:
         if unused := engine().unused_options():
             reason = "PETSc did not use" if engine_name() == "petsc" else "The SciPy engine cannot use"
             monitor.notice(f"{reason} the options {' '.join(unused)}")
+        assembled = summary["solver"]["kind"] == "direct" or engine().user_chose("pc_type")
+        for option in ("ksp_view_mat", *["ksp_view_pmat"] * (not assembled)):
+            if engine().user_chose(option):
+                monitor.notice(
+                    f"-{option} saves no entries, since PETSc only applies our matrix. Use -ksp_view_mat_explicit"
+                )
         summary |= {
             "seconds": dict.fromkeys(_PHASES, 0.0) | monitor.seconds | {"total": seconds},
             "peak_memory_mb": self.comm.allgather(round(peak_megabytes())),

@@ -26,6 +26,8 @@ def execute(arguments: argparse.Namespace) -> None:
             **({"steps": f"{size['steps']:,}"} if size["steps"] else {}),
             "memory": f"about {size['memory_mb']:,.0f} MB, of {size['available_mb']:,.0f} MB available",
         }
+        if size["checkpoint_mb"] >= 1:
+            lines["checkpoint"] = f"about {size['checkpoint_mb']:,.0f} MB more, if a signal stops the run"
         for label, text in lines.items():
             console.result(labelled(label, text))
         if size["memory_mb"] > size["available_mb"]:

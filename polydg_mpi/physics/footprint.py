@@ -8,7 +8,7 @@ import numpy as np
 
 from polydg_mpi.errors import InputError, on_all_ranks
 from polydg_mpi.launch import engine_name
-from polydg_mpi.memory import available_bytes, peak_megabytes, resident_megabytes
+from polydg_mpi.memory import available_bytes, peak_megabytes, resident_megabytes, shared_bytes
 from polydg_mpi.mesh.part import Part
 from polydg_mpi.physics.model import Model
 from polydg_mpi.physics.settings import Settings
@@ -20,37 +20,76 @@ from polydg_mpi.space.polynomials import basis_size, basis_sizes
 
 _MEGABYTE = 2**20
 _KERNELS = 70  # megabytes of compiled code, libraries yet to be loaded, and temporaries
+_PACKING = 3.0  # copies of a checkpoint that exist while it is packed
 
 
 class Footprint(NamedTuple):
-    """The unknowns, and megabytes: all ranks' peaks, and what the fullest node still needs and has."""
+    """The unknowns, and megabytes: all ranks' peaks, and what is still needed and free under the tightest limit.
+
+    Attributes:
+        per_process: whether that limit is one rank's `ulimit`, and not a node's memory.
+        padded: the length of the solver's vectors, in which all elements have the highest degree.
+        checkpoint: what writing or reading one adds on all ranks, whether or not the others count it.
+    """
 
     dofs: int
     total: float
     needed: float
     available: float
+    per_process: bool = False
+    padded: int = 0
+    checkpoint: float = 0.0
 
 
-def footprint(part: Part, model: Model, settings: Settings, written: bool = True) -> Footprint:
-    """That of a run whose fields are `written`, or only computed. Collective."""
+def footprint(part: Part, model: Model, settings: Settings, written: bool = True, saved: bool = False) -> Footprint:
+    """That of a run whose fields are `written`, or only computed, and which is `saved` in checkpoints. Collective."""
     comm, table = part.comm, material_degrees(settings, model.binder.materials)
     dofs = int(comm.sum(basis_sizes(part.dimension)[element_degrees(part, table)].sum()))
     degree = settings.adapt.max_degree if settings.adapt else max(table.values())
-    growth = 8 * _numbers(part, model, settings, degree, dofs, written) / _MEGABYTE + _KERNELS
+    checkpoint = 8 * _checkpoint_numbers(part, model, degree) / _MEGABYTE if settings.time else 0.0
+    growth = 8 * _numbers(part, model, settings, degree, dofs, written) / _MEGABYTE + _KERNELS + saved * checkpoint
     peak = max(peak_megabytes(), resident_megabytes() + growth)
-    ranks = comm.allgather((socket.gethostname(), growth, available_bytes() / _MEGABYTE))
-    nodes = {name: (sum(need for other, need, _ in ranks if other == name), room) for name, _, room in ranks}
-    return Footprint(dofs, float(comm.sum(peak)), *max(nodes.values(), key=lambda node: node[0] - node[1]))
+    shared, own = shared_bytes() / _MEGABYTE, available_bytes() / _MEGABYTE
+    ranks = comm.allgather((socket.gethostname(), growth, shared, own))
+    nodes = {name: (sum(rank[1] for rank in ranks if rank[0] == name), room, False) for name, _, room, _ in ranks}
+    # The system's figure moves between two readings, so only a clearly smaller room is a limit of the process.
+    limits = [*nodes.values(), *((need, room, room < 0.9 * node) for _, need, node, room in ranks)]
+    # By ratio, since callers scale the need.
+    needed, available, per_process = max(limits, key=lambda limit: limit[0] / max(limit[1], 1e-9))
+    padded = part.facts.n_elements * basis_size(part.dimension, degree) * len(model.equations)
+    total, checkpoint = comm.sum(np.array([peak, checkpoint])).tolist()
+    return Footprint(dofs, total, needed, available, per_process, padded, checkpoint)
 
 
 def require_room(found: Footprint, settings: Settings) -> None:
     if found.needed > found.available:
+        place, remedy = (
+            ("in one process", "Raise `ulimit -v` and `-d`, or use") if found.per_process else ("on one node", "Use")
+        )
         message = (
-            f"this run of {found.dofs:,} unknowns needs about {found.needed / 1024:.1f} GB more memory on one node, "
-            f"which has {found.available / 1024:.1f} GB free. Use more ranks on more nodes, fewer elements (NPOLY)"
+            f"this run of {found.dofs:,} unknowns needs about {found.needed / 1024:.1f} GB more memory {place}, "
+            f"which has {found.available / 1024:.1f} GB free. {remedy} more ranks on more nodes, fewer elements (NPOLY)"
             f"{', SOLVER iterative' * (settings.solver == 'direct')} or a lower degree"
         )
         raise on_all_ranks(InputError(message))
+
+
+def _points(part: Part, degree: int) -> tuple[float, bool]:
+    """About how many quadrature points this rank has, and whether its elements share one table of basis values."""
+    d, simplicial = part.dimension, part.facts.simplicial
+    shared = simplicial or np.allclose(np.prod(part.boxes[1] - part.boxes[0], axis=1), part.element_volumes, atol=0)
+    each = 0.5 * (degree + 1) ** d if simplicial else (degree + 1) ** d if shared else comb(2 * degree + d, d)
+    return each * part.n_elements, shared
+
+
+def _states(model: Model) -> int:
+    return max((len(membrane.cell.state_names) for membrane in model.membranes.values()), default=0)
+
+
+def _checkpoint_numbers(part: Part, model: Model, degree: int) -> float:
+    """A checkpoint has the rule, a few levels of each field and the cells' states at every point."""
+    columns = part.dimension + 1 + 3 * len(model.equations) + 1.7 * _states(model)
+    return _PACKING * columns * _points(part, degree)[0]
 
 
 def _numbers(part: Part, model: Model, settings: Settings, degree: int, dofs: int, written: bool) -> float:
@@ -74,12 +113,6 @@ def _numbers(part: Part, model: Model, settings: Settings, degree: int, dofs: in
     cells = min(max(part.n_simplices, count * degree**d), max(part.n_simplices, MOST_CELLS // part.comm.size))
     writing = written * cells * (40 if facts.simplicial and degree == 1 else 22)
     if model.membranes or settings.adapt or (settings.time and not facts.simplicial):
-        shared = facts.simplicial or np.allclose(
-            np.prod(part.boxes[1] - part.boxes[0], axis=1), part.element_volumes, atol=0
-        )
-        points = (
-            0.5 * (degree + 1) ** d if facts.simplicial else (degree + 1) ** d if shared else comb(2 * degree + d, d)
-        ) * count
-        states = max((len(membrane.cell.state_names) for membrane in model.membranes.values()), default=0)
+        (points, shared), states = _points(part, degree), _states(model)
         kept += points * (3 * states + 4 + (0 if shared else modes * (3 if settings.adapt else 2)))
     return kept + (solving + writing if settings.time else max(solving, writing))

@@ -1,10 +1,12 @@
 """What the PETSc engine and the SciPy engine both provide."""
 
 from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager
 from importlib import import_module
 from typing import Any, NamedTuple, Protocol, cast
 
 from polydg_mpi.arrays import Floats
+from polydg_mpi.errors import InputError, on_all_ranks
 from polydg_mpi.launch import engine_name
 from polydg_mpi.parallel import Comm
 
@@ -48,7 +50,10 @@ class Krylov(Protocol):
 
 
 class Engine(Protocol):
-    def set_options(self, options: Sequence[str]) -> None: ...
+    MAX_INDEX: int
+
+    def options(self, words: Sequence[str]) -> AbstractContextManager[None]:
+        """The user's options hold inside the block, and not in a block nested in it."""
 
     def unused_options(self) -> list[str]: ...
 
@@ -77,6 +82,16 @@ class Engine(Protocol):
 
 MAX_ITERATIONS = 2000
 GMRES_RESTART = 80
+
+
+def require_indices(unknowns: int) -> None:
+    """Every rank passes the count over all ranks."""
+    if unknowns > (most := engine().MAX_INDEX):
+        message = (
+            f"this run has vectors of {unknowns:,} unknowns, and this PETSc can index {most:,}. Use a PETSc built "
+            "--with-64-bit-indices, fewer elements (NPOLY) or a lower degree"
+        )
+        raise on_all_ranks(InputError(message))
 
 
 def engine() -> Engine:

@@ -13,31 +13,52 @@ from petsc4py import PETSc
 from polydg_mpi.arrays import Floats
 from polydg_mpi.errors import InputError, SolverError, on_all_ranks
 from polydg_mpi.parallel import Comm
-from polydg_mpi.solvers.engine import GMRES_RESTART, MAX_ITERATIONS, Assembled, Map, Outcome, share_of
+from polydg_mpi.solvers.engine import GMRES_RESTART, MAX_ITERATIONS, Assembled, Map, Outcome, require_indices, share_of
 
-_MAX_INDEX = int(np.iinfo(PETSc.IntType).max)
+MAX_INDEX = int(np.iinfo(PETSc.IntType).max)
 _DIRECT_COARSE_ROWS = 3000
 _UNSMOOTHED_ROWS = 100_000  # in 3D, plain aggregation is the cheapest to set up, but weakens with each level
 _OUT_OF_MEMORY = 55
 _REASONS = {value: name for name, value in vars(PETSc.KSP.ConvergedReason).items() if name.startswith("DIVERGED")}
+_REFUSED_EVERYWHERE = (56, 86, 92)  # not supported, an unknown type, no such factorisation: no rank's data matter
+_READ_AT_EXIT = ("log_", "options_", "memory_view", "malloc_")
 _given: list[str] = []
+_found: list[dict[str, str | None]] = []  # the database as each open `options` block found it
 
 PETSc.Sys.pushErrorHandler("python")
 
 
-def set_options(options: Sequence[str]) -> None:
-    """Replace the options of an earlier call. They win over PETSC_OPTIONS, which wins over our defaults."""
+@contextmanager
+def options(words: Sequence[str]) -> Iterator[None]:
+    """They win over PETSC_OPTIONS, which wins over our defaults."""
+    database, outer = PETSc.Options(), _given[:]
+    _found.append(database.getAll())
+    try:
+        _restore(_found[0])
+        _given[:] = [word for word in words if word[:1] == "-" and word[1:2].isalpha()]
+        with _explained(everywhere=True):
+            database.insertString(os.environ.get("PETSC_OPTIONS", ""))
+            database.insertString(shlex.join(words).replace("'", '"'))
+        yield
+    finally:
+        _restore(_found.pop())
+        _given[:] = outer
+
+
+def _restore(wanted: Mapping[str, str | None]) -> None:
+    """The whole database is compared, since -options_file adds names that the caller never gave."""
     database = PETSc.Options()
-    for name in _given:
-        database.delValue(name)
-    _given[:] = [option for option in options if option[:1] == "-" and option[1:2].isalpha()]
-    database.insertString(os.environ.get("PETSC_OPTIONS", ""))
-    database.insertString(shlex.join(options).replace("'", '"'))
+    present = database.getAll()
+    for name in present.keys() - wanted.keys():
+        if not name.startswith(_READ_AT_EXIT):
+            database.delValue(name)
+    for name, value in wanted.items():
+        if name not in present or present[name] != value:
+            database.setValue(name, value)
 
 
 def unused_options() -> list[str]:
-    at_exit = ("-log_", "-options_", "-memory_view", "-malloc_")
-    return [name for name in _given if not name.startswith(at_exit) and not _was_used(name[1:])]
+    return [name for name in _given if not name[1:].startswith(_READ_AT_EXIT) and not _was_used(name[1:])]
 
 
 def _was_used(name: str) -> bool:
@@ -55,8 +76,8 @@ def user_chose(option: str) -> bool:
 
 
 @contextmanager
-def _explained() -> Iterator[None]:
-    """PETSc's own refusals, which come from the user's options, become our errors."""
+def _explained(everywhere: bool = False) -> Iterator[None]:
+    """PETSc's own refusals, which come from the user's options, become our errors; `everywhere` on all ranks."""
     try:
         yield
     except PETSc.Error as error:
@@ -65,7 +86,8 @@ def _explained() -> Iterator[None]:
         if error.ierr < 0 or not (_given or os.environ.get("PETSC_OPTIONS")):
             raise
         cause = str(error).strip().splitlines()[-1].split("] ", 1)[-1]
-        raise InputError(f"PETSc refused its options: {cause}. Mend or remove them") from None
+        refusal = InputError(f"PETSc refused its options: {cause}. Mend or remove them")
+        raise (on_all_ranks(refusal) if everywhere or error.ierr in _REFUSED_EVERYWHERE else refusal) from None
 
 
 def _configure(target: Any, prefix: str, defaults: Mapping[str, Any]) -> None:
@@ -75,9 +97,10 @@ def _configure(target: Any, prefix: str, defaults: Mapping[str, Any]) -> None:
     for name in ours:
         database[name] = defaults[name]
     try:
-        with _explained():
+        with _explained(everywhere=True):
             target.setOptionsPrefix(prefix or None)
             target.setFromOptions()
+        with _explained():
             target.setUp()
     finally:
         for name in ours:
@@ -86,9 +109,9 @@ def _configure(target: Any, prefix: str, defaults: Mapping[str, Any]) -> None:
 
 def _aij(comm: Comm, matrix: Assembled) -> Any:
     rows, block = matrix.rows, matrix.block_size
-    if comm.max(max(rows.nnz, rows.shape[1])) > _MAX_INDEX:
+    if comm.max(max(rows.nnz, rows.shape[1])) > MAX_INDEX:
         message = (
-            f"the assembled matrix has more entries on one rank than the {_MAX_INDEX:,} that this PETSc can index. "
+            f"the assembled matrix has more entries on one rank than the {MAX_INDEX:,} that this PETSc can index. "
             "Use more ranks, SOLVER iterative without -pc_type, or a PETSc built --with-64-bit-indices"
         )
         raise on_all_ranks(InputError(message))
@@ -174,8 +197,9 @@ class _Krylov:
         preconditioner: Map | Assembled,
         definite: bool,
         plain: bool,
-        prefix: str,
+        prefix: str = "",
     ) -> None:
+        require_indices(int(comm.sum(size)))
         PETSc.garbage_cleanup(comm.mpi)  # on several ranks, PETSc frees earlier solvers only when asked
         self.ksp = ksp = PETSc.KSP().create(comm.mpi)
         operator = PETSc.Mat().createPython(((size, None), (size, None)), _Shell(apply), comm=comm.mpi)

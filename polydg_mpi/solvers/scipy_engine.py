@@ -1,6 +1,7 @@
 """The engine for one process without PETSc. It is small and untuned."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
@@ -10,11 +11,18 @@ from polydg_mpi.arrays import Floats
 from polydg_mpi.parallel import Comm
 from polydg_mpi.solvers.engine import GMRES_RESTART, MAX_ITERATIONS, Assembled, Map, Outcome, share_of
 
+MAX_INDEX = 2**63 - 1
 _ignored: list[str] = []
 
 
-def set_options(options: Sequence[str]) -> None:
-    _ignored[:] = [option for option in options if option[:1] == "-" and option[1:2].isalpha()]
+@contextmanager
+def options(words: Sequence[str]) -> Iterator[None]:
+    outer = _ignored[:]
+    _ignored[:] = [word for word in words if word[:1] == "-" and word[1:2].isalpha()]
+    try:
+        yield
+    finally:
+        _ignored[:] = outer
 
 
 def unused_options() -> list[str]:
