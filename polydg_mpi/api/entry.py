@@ -1,8 +1,6 @@
 """The calls that start a run."""
 
-import time as clock
 from collections.abc import Mapping, Sequence
-from contextlib import nullcontext
 from dataclasses import asdict, replace
 from itertools import pairwise
 from pathlib import Path
@@ -16,7 +14,6 @@ from polydg_mpi.api.steady_run import run_steady
 from polydg_mpi.api.timed import run_timed
 from polydg_mpi.arrays import Ints
 from polydg_mpi.errors import InputError
-from polydg_mpi.io.folder import result_folder
 from polydg_mpi.launch import engine_name, world
 from polydg_mpi.mesh.model import Mesh, Tag
 from polydg_mpi.mesh.part import Part
@@ -89,7 +86,8 @@ def solve(
         estimate=estimate,
     )
     output = output if isinstance(output, Output) else Output(output)
-    return _execute(Job(problem, mesh_loader(mesh), settings, output, asdict(settings)), monitor or Warner())
+    job = Job(problem, mesh_loader(mesh), settings, output, asdict(settings))
+    return _execute(job, monitor or Warner(), [Path(mesh)] if isinstance(mesh, str | Path) else [])
 
 
 def _option_words(options: str | Sequence[str] | Mapping[str, Any]) -> tuple[str, ...]:
@@ -122,7 +120,8 @@ def run(
 def run_case(case: "Case", monitor: Monitor, write: bool = True) -> Solution:
     unwritten = replace(case.output, folder=None, mesh_folder=None, checkpoint_folder=None, save_fields=False)
     output = case.output if write else unwritten
-    return _execute(Job(case.problem, case.load_mesh, case.settings, output, case.in_force), monitor)
+    job = Job(case.problem, case.load_mesh, case.settings, output, case.in_force)
+    return _execute(job, monitor, [case.path, case.geometry.path])
 
 
 def check_case(case: "Case", monitor: Monitor) -> dict[str, Any]:
@@ -172,24 +171,21 @@ def _prepare(
     return part, model, requests, found, elements
 
 
-def _execute(job: Job, monitor: Monitor) -> Solution:
-    started, comm, output = clock.perf_counter(), world(), job.output
+def _execute(job: Job, monitor: Monitor, inputs: Sequence[Path]) -> Solution:
+    comm = world()
+    files = Files(comm, job, inputs)
     monitor.seconds.clear()
-    with (
-        nullcontext() if output.folder is None else result_folder(comm, output.folder, monitor) as folder,
-        engine().options(job.settings.petsc_options),
-    ):
+    with files.held(monitor), engine().options(job.settings.petsc_options):
         stored = stored_choices(job, comm)
         job = stored.applied(job) if stored else job
         part, model, requests, found, elements = _prepare(job, monitor, thorough=False, stored=stored)
         _announce(part, model, found, monitor)
         require_room(found, job.settings)
-        files = Files(comm, folder, output.mesh_folder)
         if job.settings.time:
             simulation, view, summary, probes = run_timed(job, part, model, requests, files, monitor, elements, stored)
         else:
             simulation, view, summary, probes = run_steady(job, part, model, requests, files, monitor)
-        summary = files.finish(summary | {"settings": job.in_force}, monitor, clock.perf_counter() - started)
+        summary = files.finish(summary, monitor)
     return Solution(simulation, view, summary, probes.columns())
 
 

@@ -72,7 +72,10 @@ class Solution:
         return boundary_flux(form, self._function(field), classes, time, advective)
 
     def write(self, path: str | Path) -> Path:
-        """Save for ParaView. Returns the path: a .vtu, or a .pvtu if the result is large and on several ranks."""
+        """Save for ParaView. Returns the path: a .vtu, or a .pvtu if the result is large and on several ranks.
+
+        That suffix takes the place of any other of VTK's.
+        """
         return self._view.write(path)
 
     def _function(self, name: str) -> Floats:

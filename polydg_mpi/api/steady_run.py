@@ -20,7 +20,7 @@ def run_steady(
     job: Job, part: Part, model: Model, requests: Requests, files: Files, monitor: Monitor
 ) -> tuple[Simulation, View, dict[str, Any], Probes]:
     """What a `Solution` is made of. Collective."""
-    files.begin(monitor)
+    files.begin(part, model, monitor)
     verdict = Verdict(job.settings, requests, monitor)
     if job.settings.accuracy:
         steady = verdict.search(part, model).steady
@@ -41,7 +41,6 @@ def run_steady(
     if steady.indicator is not None:
         view.element_data["indicator"] = steady.indicator
     with verdict.around_writing(simulation, view, summary), monitor.phase("write"):
-        files.clear(keep_series=False)
         if files.folder is not None and job.output.save_fields:
             files.names["solution"] = view.write(files.folder / "solution").name
         files.traces(probes, steady.history)

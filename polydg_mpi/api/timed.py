@@ -55,14 +55,14 @@ def run_timed(
     part, degrees = history.replayed(part)
     time = replace(time, step=stored.step) if stored and stored.step else time
     if job.settings.accuracy and not output.restart:
-        files.begin(monitor)
+        files.begin(part, model, monitor)
         best = verdict.search(part, model)
         part, history, time = best.simulation.part, best.history, best.simulation.settings.time or time
         degrees = best.simulation.space.degrees[: part.n_elements]
         del best
     restarts = Restarts(job, time, part, model, elements, history) if checkpoint_folder(output) else None
     saved = restarts.load(part, monitor) if restarts and output.restart else None
-    files.begin(monitor)
+    files.begin(part, model, monitor, resumed=saved is not None)
     files.mesh_views(part, monitor)
     timed = TimedRun(
         _as_chosen(job, time, part, degrees), part, model, requests, files, monitor, restarts, saved, degrees
@@ -111,7 +111,6 @@ class TimedRun:
                 self._stopped = self._march(asked_to_stop)
 
     def _open_files(self) -> None:
-        self.files.clear(keep_series=self._resumed is not None)
         if self._resumed is not None:
             self.monitor.info(f"Continuing from t = {self._resumed:g}, step {self.run.stepper.count:,}")
         elif self._restarts:

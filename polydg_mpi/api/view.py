@@ -61,5 +61,5 @@ class View:
 
     def write(self, path: str | Path) -> Path:
         path = Path(path)
-        stem = path.stem if path.suffix in (".vtu", ".pvtu") else path.name
+        stem = path.stem if path.suffix.lower() in (".vtu", ".pvtu", ".vtk", ".pvd") else path.name
         return path.parent / write_frame(self.space.part.comm, path.parent, stem, self.frame(), self.time)

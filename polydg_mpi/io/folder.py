@@ -1,14 +1,16 @@
-"""The result folder: one run at a time, and its small text files."""
+"""The result folder: one run at a time, which files are a run's, and its small text files."""
 
 import csv
 import errno
 import json
 import math
 import os
+import re
 import shutil
 import tempfile
+import zlib
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -21,6 +23,23 @@ from polydg_mpi.parallel import Comm
 
 PARTIAL = ".partial-*"
 """What a killed run may leave behind; see `atomic_path`."""
+
+_LEDGER = ".written"
+"""name → stamp of what the last run wrote; the stamp is null for a file that may still change."""
+_SERIES = ("run.log", "solution.pvd", "frames")  # a restart adds to these
+_SAMPLE = 1 << 16
+# How the files of a release that kept no ledger begin.
+_OPENINGS = {
+    "run.log": b"polydg ",
+    "errors.csv": b"degree,h,dofs,",
+    "probes.csv": b"time,",
+    "adaptivity.csv": b"step,time,dofs,",
+    **dict.fromkeys(["solution.vtu", "solution.pvtu", "solution.pvd"], b"<"),
+}
+_OLD_PICTURES = (
+    r"(u|phi_e|error|activation|apd|elements|degrees|probes|adaptivity)(_slices|_series)?(_t[\d.e+-]+)?\.png"
+)
+_OLD_PICTURE_MARKS = (b"Software\0Matplotlib", b"pHYs\0\0\x17\x12")  # at 150 dots per inch
 
 
 @contextmanager
@@ -60,6 +79,109 @@ def _take_lock(descriptor: int, folder: Path) -> bool:
             ) from None
         return False
     return True
+
+
+def frame_files(folder: Path) -> list[Path]:
+    """The frames of a time series in this result folder, and their folders of pieces."""
+    found = folder.glob("frames/solution_*")
+    return [path for path in found if re.fullmatch(r"solution_\d{6,}(\.p?vtu|_pieces)", path.name)]
+
+
+def picture_mark(path: Path) -> str:
+    """What a picture of a result says of itself. It has the name, so a copy that the user renames is the user's."""
+    return f"polydg plot {path.name};"
+
+
+def is_our_picture(path: Path) -> bool:
+    head = _head(path)
+    if b"polydg plot " in head:
+        return picture_mark(path).encode() in head
+    older = re.fullmatch(_OLD_PICTURES, path.name) and all(mark in head for mark in _OLD_PICTURE_MARKS)
+    return bool(older) and (path.parent / ".lock").exists()
+
+
+def require_not_input(paths: Iterable[Path], inputs: Iterable[Path]) -> None:
+    """Refuse to replace a file that the run has read."""
+    read = {os.path.realpath(path) for path in inputs}
+    for path in paths:
+        if any(Path(each).is_relative_to(os.path.realpath(path)) for each in read):
+            raise InputError(
+                f"{path}: this run reads this file, and would replace or remove it. Copy it to another name and read "
+                "that, or choose another folder with --out"
+            )
+
+
+def take_over(
+    folder: Path, wanted: Sequence[str], replaced: Sequence[str], inputs: Sequence[Path], resumed: bool
+) -> None:
+    """Remove an earlier run's results and note the names of this run's, on the calling rank.
+
+    Nothing is touched if an input would be lost, or if a `wanted` name is that of a file which no run wrote.
+    The names in `replaced` are written whoever has them. A `resumed` run keeps the log and the time series.
+    """
+    earlier = _earlier_names(folder, resumed)
+    kept = [name for name in earlier if resumed and name in _SERIES]
+    old = _paths(folder, sorted(set(earlier) - set(kept), key=lambda name: name != "summary.json"))
+    require_not_input([*old, *_paths(folder, wanted)], inputs)
+    if foreign := _paths(folder, [name for name in wanted if name not in earlier]):
+        raise InputError(
+            f"{foreign[0]}: this run would replace this file, which is not as an earlier run left it. Move it away, or "
+            "choose another folder with --out"
+        )
+    remove(*old, *filter(is_our_picture, folder.glob("*.png")))
+    write_text(folder / _LEDGER, json.dumps(dict.fromkeys([*kept, *wanted, *replaced])))
+
+
+def seal(folder: Path) -> None:
+    """At a run's end, note what its files hold, so that one which the user later puts in their place is told apart."""
+    with suppress(InputError):  # the names alone still serve
+        names = [name for name in _json(folder / _LEDGER) if _paths(folder, [name])]
+        stamps = {name: None if name in _SERIES else _stamp(folder / name) for name in names}
+        write_text(folder / _LEDGER, json.dumps(stamps))
+
+
+def _paths(folder: Path, names: Iterable[str]) -> list[Path]:
+    """What exists under these names; of the folder `frames`, only the frames."""
+    paths = (path for name in names for path in (frame_files(folder) if name == "frames" else [folder / name]))
+    return [path for path in paths if os.path.lexists(path)]
+
+
+def _earlier_names(folder: Path, resumed: bool) -> list[str]:
+    ledger, summary = _json(folder / _LEDGER), _json(folder / "summary.json")
+    inside = [name for name in ledger if Path(name).parts and not Path(name).anchor and ".." not in Path(name).parts]
+    listed = [name for name in inside if ledger[name] in (None, _stamp(folder / name))]
+    finished = isinstance(summary.get("files"), dict) and "settings" in summary
+    if (folder / _LEDGER).exists() and (not finished or "summary.json" in listed):
+        return listed
+    # An earlier release wrote here, or the folder was copied without its hidden files.
+    names = [name for name, opening in _OPENINGS.items() if _head(folder / name).startswith(opening)]
+    if finished:
+        names = ["summary.json", *(name for name in names if name in ("run.log", *summary["files"].values()))]
+    elif not (resumed or "run.log" in names or frame_files(folder) or any(folder.glob("checkpoints/step-*"))):
+        return []
+    return names + ["frames"] * ("solution.pvd" in names) + ["solution_pieces"] * ("solution.pvtu" in names)
+
+
+def _json(path: Path) -> dict[str, Any]:
+    with suppress(OSError, ValueError):
+        if isinstance(content := json.loads(path.read_bytes()), dict):
+            return content
+    return {}
+
+
+def _head(path: Path) -> bytes:
+    with suppress(OSError), path.open("rb") as file:
+        return file.read(1024)
+    return b""
+
+
+def _stamp(path: Path) -> str | None:
+    """The size, and a checksum of both ends. Unlike a date it survives copying."""
+    with suppress(OSError), path.open("rb") as file:
+        size, checksum = os.fstat(file.fileno()).st_size, zlib.crc32(file.read(_SAMPLE))
+        file.seek(max(size - _SAMPLE, 0))
+        return f"{size} {zlib.crc32(file.read(), checksum):x}"
+    return None
 
 
 def remove(*paths: Path) -> None:

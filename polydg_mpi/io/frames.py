@@ -1,13 +1,12 @@
 """Solutions for ParaView: single frames, time series and views of the mesh. Everything here is collective."""
 
-import shutil
 from collections.abc import Iterable, Iterator
 from contextlib import ExitStack, suppress
 from pathlib import Path
 
 from polydg_mpi.errors import InputError
 from polydg_mpi.io.atomic import atomic_path, write_text
-from polydg_mpi.io.folder import PARTIAL, remove
+from polydg_mpi.io.folder import PARTIAL, frame_files, remove
 from polydg_mpi.io.frame_formats import (
     Extent,
     Frame,
@@ -31,6 +30,7 @@ _VIEWS = {
     "mesh_partition.vtk": ("rank", "element", "material"),
     "mesh_agglomeration.vtk": ("element", "rank", "material"),
 }
+VIEW_NAMES = tuple(_VIEWS)
 
 
 def _extents(comm: Comm, frame: Frame) -> dict[int, Extent]:
@@ -51,10 +51,10 @@ def write_frame(comm: Comm, folder: Path, stem: str, frame: Frame, time: float |
             if comm.is_root:
                 with atomic_path(whole) as partial:
                     write_vtu(partial, pieces, time, raw)
-                remove(index, pieces_folder)
+                _remove_with_pieces(pieces_folder, index)
         return whole.name
     # The index goes first and comes back last, so that it never joins the pieces of two runs.
-    comm.on_root(lambda: remove(index, whole, pieces_folder))
+    comm.on_root(lambda: _remove_with_pieces(pieces_folder, index, whole))
     sources = {rank: f"{pieces_folder.name}/rank_{rank}.vtu" for rank in extents}
     try:
         with comm.together():
@@ -66,9 +66,17 @@ def write_frame(comm: Comm, folder: Path, stem: str, frame: Frame, time: float |
                 write_text(index, pvtu_text(pvtu_head(piece, time), sources.values()))
     except InputError:
         if comm.is_root:  # the other pieces are of no use, and the disk may be full
-            shutil.rmtree(pieces_folder, ignore_errors=True)
+            with suppress(InputError):
+                _remove_with_pieces(pieces_folder)
         raise
     return index.name
+
+
+def _remove_with_pieces(pieces_folder: Path, *files: Path) -> None:
+    """Whatever else the folder holds is the user's, and stays."""
+    remove(*files, *pieces_folder.glob("rank_[0-9]*.vtu"), *pieces_folder.glob(PARTIAL))
+    with suppress(OSError):
+        pieces_folder.rmdir()
 
 
 class Series:
@@ -78,7 +86,6 @@ class Series:
     """
 
     name = "solution.pvd"
-    frames = "frames/solution_" + "[0-9]" * 6 + "*"
 
     def __init__(self, comm: Comm, folder: Path, resume_time: float | None = None) -> None:
         self._comm, self._folder = comm, Path(folder)
@@ -96,7 +103,7 @@ class Series:
     def _start(self, resume_time: float | None) -> dict[str, float]:
         """Remove the frames that are not kept. Returns file → time for the others."""
         path, frames = self._folder / self.name, self._folder / "frames"
-        found = {f"frames/{each.name}": each for each in self._folder.glob(self.frames)}
+        found = {f"frames/{each.name}": each for each in frame_files(self._folder)}
         kept = {}
         if resume_time is not None and found:
             kept = {name: time for name, time in _read_times(path) if name in found and not _before(resume_time, time)}

@@ -6,14 +6,19 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
+from polydg_mpi.errors import InputError
 from polydg_mpi.io.atomic import atomic_path
+from polydg_mpi.io.folder import is_our_picture, picture_mark
 
 DOTS_PER_INCH = 150
 
 
 @contextmanager
-def saved_figure(path: Path, width: float = 7.5, height: float = 5.0) -> Iterator[Any]:
-    """A figure of this size in inches, which is written to `path` when the block ends."""
+def saved_figure(path: Path, width: float = 7.5, height: float = 5.0, of_result: bool = False) -> Iterator[Any]:
+    """A figure of this size in inches, which is written to `path` when the block ends.
+
+    A picture `of_result` is marked as such, so that the next run in its folder removes it.
+    """
     with warnings.catch_warnings():  # beside a system Matplotlib it misses its 3D axes, which we do not use
         warnings.filterwarnings("ignore", "Unable to import Axes3D")
         from matplotlib.figure import Figure
@@ -21,7 +26,16 @@ def saved_figure(path: Path, width: float = 7.5, height: float = 5.0) -> Iterato
     figure = Figure((width, height), dpi=DOTS_PER_INCH, layout="constrained")
     yield figure
     with atomic_path(path) as partial:
-        figure.savefig(partial, dpi=DOTS_PER_INCH)
+        figure.savefig(partial, dpi=DOTS_PER_INCH, metadata={"Comment": picture_mark(path)} if of_result else None)
+
+
+def replaceable(path: Path) -> Path:
+    """The path of a result's picture, unless a file of the user's has it."""
+    if path.exists() and not is_our_picture(path):
+        raise InputError(
+            f"{path}: `polydg plot` would replace this file, which it did not draw. Move it away, or use --out"
+        )
+    return path
 
 
 def plain(name: str) -> str:

@@ -50,7 +50,7 @@ def draw_panels(
     sizes, rows, columns = _layout(panels)
     widths, heights = sizes[:, 0].reshape(rows, columns).max(axis=0), sizes[:, 1].reshape(rows, columns).max(axis=1)
     width, height = np.sum(widths + 0.9) + 1.2, np.sum(heights + 0.8) + 0.6  # with room for the labels
-    with saved_figure(path, max(width, 5.0), height) as figure:
+    with saved_figure(path, max(width, 5.0), height, of_result=True) as figure:
         grid = list(figure.subplots(rows, columns, squeeze=False, width_ratios=widths, height_ratios=heights).flat)
         for axes, panel, size in zip(grid, panels, sizes):
             _show(axes, panel, _with_outlines(renderer.draw(_scene(panel, scale, size, outlined))))

@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from polydg_mpi.errors import InputError
+from polydg_mpi.io.plots.figures import replaceable
 from polydg_mpi.io.plots.panels import Panel, draw_panels
 from polydg_mpi.io.plots.reading import Stored, read_frame, read_table, result_files, stored_frames
 from polydg_mpi.io.plots.renderer import Renderer
@@ -45,7 +46,7 @@ def plot_result(
     if not fields and not times:
         for kind, (plot, columns) in _TABLES.items():
             if kind in files:
-                plot(out / f"{kind}.png", read_table(files[kind], columns))
+                plot(replaceable(out / f"{kind}.png"), read_table(files[kind], columns))
                 yield out / f"{kind}.png"
     if "solution" not in files:
         if fields or times:
@@ -56,7 +57,7 @@ def plot_result(
     with closing(Renderer(renderer, monitor)) as painter:
 
         def picture(name: str, title: str, field: str, panels: list[Panel]) -> Path:
-            path = out / (re.sub(r"[^\w.+-]", "_", name) + ".png")
+            path = replaceable(out / (re.sub(r"[^\w.+-]", "_", name) + ".png"))
             draw_panels(path, title, field, panels, field in views.frame.cell_data, painter)
             return path
 

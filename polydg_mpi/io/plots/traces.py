@@ -16,7 +16,7 @@ _STATE_COLUMNS = 3
 
 
 def plot_probes(path: Path, table: Mapping[str, Floats]) -> None:
-    """One graph for each field, from the columns time, NAME (which is u) and NAME.FIELD."""
+    """One graph for each field, from the columns time, NAME (which is u) and NAME.FIELD; bars for one row."""
     fields: dict[str, dict[str, Floats]] = {"u": {}}
     for column, values in table.items():
         probe, _, field = column.rpartition(".")
@@ -24,9 +24,11 @@ def plot_probes(path: Path, table: Mapping[str, Floats]) -> None:
             fields.setdefault(field, {})[probe] = values
         elif column != "time":
             fields["u"][column] = values
+    if len(table["time"]) == 1:
+        return _plot_values(path, fields)
     marker = "o" if len(table["time"]) <= _FEW_POINTS else None
     styles = {probe: {"color": f"C{n % 10}", "linestyle": _DASHES[n // 10 % 4]} for n, probe in enumerate(fields["u"])}
-    with saved_figure(path, 9.0, 2.5 + 2 * len(fields)) as figure:
+    with saved_figure(path, 9.0, 2.5 + 2 * len(fields), of_result=True) as figure:
         graphs = figure.subplots(len(fields), sharex=True, squeeze=False)[:, 0]
         for axes, (field, probes) in zip(graphs, fields.items()):
             for probe, values in probes.items():
@@ -38,6 +40,18 @@ def plot_probes(path: Path, table: Mapping[str, Floats]) -> None:
         figure.legend(handles=list(graphs[0].lines), loc="outside right upper", frameon=False, ncols=columns)
 
 
+def _plot_values(path: Path, fields: Mapping[str, Mapping[str, Floats]]) -> None:
+    """A bar with its value for each probe, from field → probe → (1,) value."""
+    height = min(len(fields) * (1.2 + 0.35 * len(fields["u"])), 60.0)
+    with saved_figure(path, 9.0, max(height, 2.5), of_result=True) as figure:
+        for axes, (field, probes) in zip(figure.subplots(len(fields), squeeze=False)[:, 0], fields.items()):
+            values = [column[0] for column in probes.values()]
+            bars = axes.barh(range(len(values)), values, height=0.6, tick_label=[plain(name) for name in probes])
+            axes.bar_label(bars, fmt="%.6g", padding=4)
+            axes.set(xlabel=plain(field), ylim=(len(values), -1))
+            axes.margins(x=0.15)
+
+
 def plot_adaptivity(path: Path, table: Mapping[str, Floats]) -> None:
     """From the columns step, time, dofs, imbalance and degree_1, degree_2, ... A steady run is drawn against steps."""
     from matplotlib.ticker import MaxNLocator
@@ -46,7 +60,7 @@ def plot_adaptivity(path: Path, table: Mapping[str, Floats]) -> None:
     abscissae = table["time" if timed else "step"]
     degrees = {name.replace("_", " "): counts for name, counts in table.items() if name.startswith("degree_")}
     marker = "o" if len(abscissae) <= _FEW_POINTS else None
-    with saved_figure(path, 9.0, 7.0) as figure:
+    with saved_figure(path, 9.0, 7.0, of_result=True) as figure:
         unknowns, elements, balance = figure.subplots(3, sharex=True, height_ratios=[2, 2, 1])
         unknowns.step(abscissae, table["dofs"], where="post", marker=marker)
         unknowns.set(ylabel="unknowns", ylim=(0, 1.08 * table["dofs"].max(initial=1)))
