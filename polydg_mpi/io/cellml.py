@@ -1,6 +1,7 @@
 """Cell models from CellML files, read by myokit and compiled like the built-in ones."""
 
 import os
+import re
 import tempfile
 import warnings
 from collections import Counter
@@ -22,6 +23,9 @@ from polydg_mpi.physics.cells.workspace import CURRENT_ROW, DECAY, RATE, state_r
 _BLOCK = 520
 _POTENTIAL_RANGE = (-250.0, 250.0)
 _GUARD = 1e-5  # mV: the distance that is kept from a 0/0
+
+_STIMULUS_NAME = re.compile(r".*stim.*|.*\.i_?(st|app|appl|applied|ext|inj|pulse|pace)", re.IGNORECASE)
+_POTENTIAL_NAME = re.compile(r"[uve]_?m?", re.IGNORECASE)
 
 _KERNEL = """\
 import numpy as np
@@ -48,12 +52,38 @@ def load_cellml(path: Path | str, /, **parameters: float) -> CellModel:
 
     Parameters are the file's constants, and they and the states keep the file's units. The current is −dV/dt.
     """
-    path = Path(path)
+    return read_cellml(Path(path), parameters)[0]
+
+
+def read_cellml(path: Path, parameters: dict[str, float]) -> tuple[CellModel, list[str]]:
+    """The model as `load_cellml` gives it, and notices of what was guessed or switched off."""
     model = _read(path)
+    from myokit.lib import guess
+
+    potential, stimulus, notices = guess.membrane_potential(model), _stimulus(model), []
     try:
-        return _convert(model, path.stem, parameters)
+        converted = _convert(model, potential, stimulus, path.stem, parameters)
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
+    if not (_POTENTIAL_NAME.fullmatch(potential.name()) or _is_marked(potential, "membrane_potential", "voltage")):
+        notices.append(f"{path}: {potential.qname()} is taken for the membrane potential")
+    if stimulus is not None:
+        notices.append(f"{path}: the model's own stimulus, {stimulus.qname()}, is switched off")
+    return converted, notices
+
+
+def _is_marked(variable: Any, label: str, term: str) -> bool:
+    return variable.label() == label or variable.meta.get("oxmeta") == f"membrane_{term}"
+
+
+def _stimulus(model: Any) -> Any:
+    """The variable that is annotated or named as the stimulus. myokit's guess may be any current that varies."""
+    from myokit.lib import guess
+
+    found = guess.stimulus_current(model)
+    if found is None or _is_marked(found, "stimulus_current", "stimulus_current"):
+        return found
+    return found if _STIMULUS_NAME.fullmatch(found.qname()) else None
 
 
 def import_myokit() -> Any:
@@ -90,16 +120,13 @@ def _read(path: Path) -> Any:
     return model
 
 
-def _convert(model: Any, name: str, given: dict[str, float]) -> CellModel:
+def _convert(model: Any, potential: Any, stimulus: Any, name: str, given: dict[str, float]) -> CellModel:
     import myokit
-    from myokit.lib import guess
 
-    potential = guess.membrane_potential(model)
     if potential is None or not potential.is_state():
         raise InputError("no state is recognisable as the membrane potential. Name it membrane.V, with a voltage unit")
     millivolts = _unit_factor(potential, myokit.units.mV, "volts")
     milliseconds = _unit_factor(model.time(), myokit.units.ms, "seconds")
-    stimulus = guess.stimulus_current(model)
     if stimulus is not None:
         stimulus.set_binding(None)
         stimulus.set_rhs(0)
@@ -107,9 +134,13 @@ def _convert(model: Any, name: str, given: dict[str, float]) -> CellModel:
     if stimulus in equations.parameters:
         equations.parameters.remove(stimulus)
         equations.derived.insert(0, stimulus)
-    if driven := [variable.qname() for variable in equations.derived if variable.is_bound()]:
+    if driven := [variable for variable in equations.derived if variable.is_bound()]:
+        users = sorted(variable.qname() for variable in driven[0].refs_by() if variable is not stimulus)
         found = f"beyond the stimulus, {stimulus.qname()}" if stimulus else "and no stimulus current is recognisable"
-        raise InputError(f"the equations depend on {driven[0]} {found}. Remove that dependence, and give a source")
+        raise InputError(
+            f"the equations depend on {driven[0].qname()} {found}: see {', '.join(users[:4])}. Remove that "
+            "dependence, and give a source. If it is the stimulus, name it i_stim"
+        )
 
     defaults = dict(zip(_short_names(equations.parameters, "."), (v.rhs().eval() for v in equations.parameters)))
     parameters = resolve_parameters(name, defaults, given)

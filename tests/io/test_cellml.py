@@ -2,7 +2,9 @@ import numpy as np
 import pytest
 
 from polydg_mpi.errors import InputError
+from polydg_mpi.io.case import read_case
 from polydg_mpi.io.cellml import import_myokit, load_cellml
+from polydg_mpi.monitor import Monitor
 from polydg_mpi.physics.cells import cell_model
 from polydg_mpi.physics.cells.single_cell import find_spikes, simulate
 from tests.support import polydg, shared
@@ -111,3 +113,32 @@ def test_a_home_that_cannot_be_written_is_no_obstacle(tmp_path):
     arguments = exported(tmp_path, SMALL), "--stoptime", "1"
     polydg("cell", *arguments, cwd=tmp_path, env=places | {"HOME": str(tmp_path / "file/home")})
     assert (tmp_path / "cell/trace.csv").exists()
+
+
+PUMP = """
+[[model]]
+membrane.V = -60
+
+[engine]
+time = 0 [ms] in [ms] bind time
+
+[membrane]
+dot(V) = -i_pump in [mV]
+i_pump = 20 [A/F] * exp(-engine.time / 1 [ms]) in [A/F]
+"""
+
+
+def test_a_current_that_varies_in_time_is_not_taken_for_the_stimulus(tmp_path):
+    with pytest.raises(InputError, match=r"no stimulus current is recognisable: see membrane\.i_pump"):
+        load_cellml(exported(tmp_path, PUMP))
+
+
+@pytest.mark.parametrize(
+    ("name", "note"), [("I_Stimulus", ""), ("i_app", ""), ("i_pump", "    oxmeta: membrane_stimulus_current\n")]
+)
+def test_a_case_names_the_stimulus_that_is_switched_off(tmp_path, name, note):
+    exported(tmp_path, PUMP.replace("i_pump", name) + note)
+    (tmp_path / "m.mesh").touch()
+    (tmp_path / "a.input").write_text("GRIDFILE m\nPROBLEM monodomain\nCELL all small\nTIMESTEP 1\nSTOPTIME 2\n")
+    read_case(tmp_path / "a.input", monitor=(monitor := Monitor()))
+    assert [notice.partition("stimulus, ")[2] for notice in monitor.notices] == [f"membrane.{name}, is switched off"]

@@ -87,11 +87,14 @@ def _cell_model(line: Line, deck: Deck, values: Values) -> Any:
     if name.lower() in MODEL_NAMES or not looks_like_file:
         with line.blamed():
             return cell_model(name, **parameters)
-    from polydg_mpi.io.cellml import load_cellml
+    from polydg_mpi.io.cellml import read_cellml
 
     path = file.existing_file(".cellml", deck.path.parent)
     with line.blamed():
-        return load_cellml(path, **parameters)
+        model, notices = read_cellml(path, parameters)
+    for notice in notices:
+        deck.monitor.notice(f"{line.origin}: {notice}")
+    return model
 
 
 def _field_data(deck: Deck, values: Values) -> dict[str, Any]:

@@ -77,12 +77,16 @@ KEYWORDS = {
     "FIBR": Keyword("tag [fx, fy, fz], or FIBR tag array", "tag"),
 }
 
-LYMPH3D_ONLY = frozenset(
-    {"OPTIOUT", "DAMPING", "MLST", "DYNAMIC", "MATFREE", "DEBUG", "FAILCFL", "FAILINST", "SETUPONL", "FAILCOEF"}
-    | {"MATN", "MATR", "NEUN", "ABSO", "SISM", "EXPL", "CASE", "NHEE", "SLIP", "FUNC", "FMAX", "FPEK"}
+SEISMIC = frozenset(
+    {"MATN", "MATR", "NEUN", "ABSO", "SISM", "EXPL", "CASE", "NHEE", "SLIP", "FUNC", "FMAX", "FPEK"}
     | {load + axis for load in ("PLO", "PLA", "FOR") for axis in "XYZ"}
 )
-"""That program's switches and seismic loads, which are accepted and not used."""
+"""LYMPH3D's loads, boundaries and materials for elastic waves."""
+
+LYMPH3D_ONLY = SEISMIC.union(
+    {"OPTIOUT", "DAMPING", "MLST", "DYNAMIC", "MATFREE", "DEBUG", "FAILCFL", "FAILINST", "SETUPONL", "FAILCOEF"}
+)
+"""Those and its switches, which are accepted and not used."""
 
 SYNONYMS = {
     "MESH": "GRIDFILE",

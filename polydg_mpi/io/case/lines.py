@@ -128,10 +128,14 @@ def shortened(text: str) -> str:
     return text if len(text) <= 40 else text[:37] + "..."
 
 
+def uncommented(raw: str) -> str:
+    end = next((match.start() for match in _COMMENT_OR_QUOTED.finditer(raw) if match["comment"]), len(raw))
+    return raw[:end].strip()
+
+
 def keyword_and_text(raw: str) -> tuple[str, str]:
     """The keyword in capitals ("" on an empty line), and what follows it up to a comment."""
-    end = next((match.start() for match in _COMMENT_OR_QUOTED.finditer(raw) if match["comment"]), len(raw))
-    match = _KEYWORD.match(raw[:end].strip())
+    match = _KEYWORD.match(uncommented(raw))
     assert match
     return match[1].upper(), match[2]
 

@@ -52,7 +52,7 @@ def build_settings(deck: Deck, values: Values, petsc_options: Sequence[str]) -> 
         "BASIS": ("basis", Line.name),
         "SOLVER": ("solver", Line.name),
         "TOL": ("tolerance", number_or_auto),
-        "ADAPT": ("adapt", lambda line: _adapt(line, values)),
+        "ADAPT": ("adapt", lambda line: _adapt(line, deck, values)),
         "ACCURACY": ("accuracy", values.number),
         "ESTIMATE": ("estimate", lambda line: _switch(line, values)),
     }
@@ -87,6 +87,8 @@ def _degrees(deck: Deck, values: Values) -> dict[Tag, Labelled]:
             )
         overridden = general and general.overrides and not line.overrides
         degree = default.value if overridden else _degree(replace(line, text=word), values)
+        if general and line.subject == "all" and not overridden and not line.overrides:
+            deck.monitor.notice(f"{general.origin} is not used, since {line.origin} sets the degree of all materials")
         degrees[line.subject] = Labelled(degree, line.origin)
     return degrees
 
@@ -112,7 +114,7 @@ def _time(deck: Deck, values: Values) -> Time:
     return time
 
 
-def _adapt(line: Line, values: Values) -> Adapt:
+def _adapt(line: Line, deck: Deck, values: Values) -> Adapt:
     def word_or_number(option: Line) -> str | float:
         return (
             option.text
@@ -131,6 +133,12 @@ def _adapt(line: Line, values: Values) -> Adapt:
     for name, option in options.items():
         if name.lower() not in readers:
             line.misused(f"there is no option '{shortened(name)}'")
+        if sum(other.lower() == name.lower() for other in options) > 1:
+            line.fail(f"{name} is given twice. Keep one")
+        steady = deck.problem == "diffusion"
+        if name.lower() == ("every" if steady else "tol"):
+            reason = "a steady problem has no time steps" if steady else "only a steady problem stops adapting"
+            deck.monitor.notice(f"{line.origin}: {name} is not used, since {reason}")
         attribute, read = readers[name.lower()]
         adapt = _changed(adapt, line, **{attribute: read(option)})
     return adapt
@@ -154,6 +162,8 @@ def build_output(deck: Deck, values: Values, out: str | Path | None, restart: bo
     }
     if restart and deck.problem == "diffusion":
         deck.monitor.notice("--restart is not used: a steady problem has no checkpoints")
+    if deck.problem == "heat" and (line := deck.one("ACTIVATION")) and not deck.all("PROBE"):
+        deck.monitor.notice(f"{line.origin} is not used, since a heat problem has activation times only at a PROBE")
     names = {name: line for line in deck.all("OUTPUT") for name in line.name().replace(",", " ").split()}
     output = Output(
         folder=deck.path.parent / "results" if out is None else Path(out),
