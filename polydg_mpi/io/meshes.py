@@ -48,10 +48,12 @@ def read_mesh(
         raise InputError(f"the scale must be a positive number, such as 0.001, not {scale}")
     if merge is not None and not 0 <= merge < np.inf:
         raise InputError(f"the distance for merging nodes must be 0 or more, not {merge}")
-    cells, node_sets = _read_cells(Path(path), tag_field, monitor)
+    cells, node_sets, (materials, boundaries) = _read_cells(Path(path), tag_field, monitor)
     if scale != 1:
         cells = replace(cells, points=cells.points * scale)
     mesh = sound_mesh(cells, monitor, None if merge is None else merge * scale, node_sets)
+    _add_aliases(mesh.material_groups, materials)
+    _add_aliases(mesh.boundary_names, boundaries)
     if refine:
         from polydg_mpi.mesh.refine import refine as refined
 
@@ -59,13 +61,19 @@ def read_mesh(
     return mesh
 
 
-def _read_cells(path: Path, tag_field: str | None, monitor: Monitor) -> tuple[CellMesh, dict]:
-    listing = _read_listing(path)
-    cells = assemble(listing, tag_field)
+def _add_aliases(names: dict, aliases: dict[str, str]) -> None:
+    names.update({alias: names[name] for alias, name in aliases.items() if name in names and alias not in names})
+
+
+def _read_cells(path: Path, tag_field: str | None, monitor: Monitor) -> tuple[CellMesh, dict, tuple[dict, dict]]:
+    # A file may hold any number. Those that the mesh uses are checked, and named if they are not finite.
+    with np.errstate(invalid="ignore", over="ignore"):
+        listing = _read_listing(path)
+        cells = assemble(listing, tag_field)
     for notice in listing.notices:
         monitor.notice(f"{path}: {notice}")
     index = NodeIndex(listing) if listing.node_sets else None
-    return cells, {name: (tag, index(ids)) for name, (tag, ids) in listing.node_sets.items() if index}
+    return cells, {name: (tag, index(ids)) for name, (tag, ids) in listing.node_sets.items() if index}, listing.aliases
 
 
 def _read_listing(path: Path) -> Listing:

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Iterator
 from pathlib import Path
+from typing import TypeVar
 
 import numpy as np
 
@@ -11,10 +12,11 @@ from polydg_mpi.io.formats.abaqus_cards import Card, read_cards
 from polydg_mpi.io.formats.cursor import Cursor
 from polydg_mpi.io.formats.listing import Listing, Shape, shape
 from polydg_mpi.io.formats.sets import add_set, add_sides, record_dimensions, spare_tag
+from polydg_mpi.names import spellings
 
 # For each family of element types: a pattern that finds the number of nodes, and the kind for each number.
 _FAMILIES = (
-    (r"(?:[ADEF]?C3D|DCC3D|COH3D|EMC3D|Q3D|QEC3D|SC|CSS)(\d+)", {
+    (r"(?:[ADEF]?C3D|DCC3D|COH3D|EMC3D|Q3D|QEC3D|SC|CSS)(\d{1,3})", {
         **{4: "tetra", 10: "tetra", 5: "pyramid", 13: "pyramid", 6: "prism", 15: "prism"},
         **{8: "hexahedron", 20: "hexahedron", 27: "hexahedron"},
     }),
@@ -28,11 +30,16 @@ _SCOPE_STRIDE = 10**10  # each instance numbers its nodes and elements anew
 _UNSUPPORTED = ("ngen", "nfill", "ncopy", "nmap", "elgen", "elcopy")
 _NONE = np.empty(0, np.int64)
 
+T = TypeVar("T")
+Key = tuple[str, str]
+"""A name is local to its instance, or to the assembly "": that scope and the name, in lower case."""
+
 
 def read(path: Path, data: bytes) -> Listing:
     reader = _Reader(Listing(str(path)))
-    for scope, placement, card in _instanced(read_cards(path, data)):
-        reader.scope, reader.placement = scope, placement
+    for scope, placement, card in _instanced(read_cards(path, data, reader.listing.notices)):
+        reader.scope, reader.placement = scope.lower(), placement
+        reader.owners.setdefault(scope.lower(), (scope, placement.option("part").lower() if placement else scope))
         reader.read(card)
     return reader.finish()
 
@@ -44,10 +51,10 @@ def _instanced(cards: list[Card]) -> Iterator[tuple[str, Card | None, Card]]:
     scope, instance, part = "", None, None
     for card in cards:
         if card.keyword == "part":
-            scope = card.options.get("name", "part").lower()
-            part = parts.setdefault(scope, []) if has_instances else None
+            scope = card.options.get("name", "part")
+            part = parts.setdefault(scope.lower(), []) if has_instances else None
         elif card.keyword == "instance":
-            scope, instance = card.option("name").lower(), card
+            scope, instance = card.option("name"), card
             if card.option("part").lower() not in parts:
                 raise card.head.error(f"there is no part {card.option('part')!r} before this instance. Mend the name")
             yield from ((scope, card, own) for own in parts[card.option("part").lower()])
@@ -72,6 +79,8 @@ def _placed(points: Floats, instance: Card) -> Floats:
     """Points after an instance's translation, and then its rotation about an axis."""
     for cursor, words in instance.fields():
         values = Cursor(" ".join(words).encode(), cursor.source, first_line=cursor.line_number).rest(float, "numbers")
+        if not (np.abs(values) < 1e50).all():
+            raise cursor.unexpected("finite numbers that place the instance", ", ".join(words))
         if len(values) <= 3:
             points = points + np.pad(values, (0, 3 - len(values)))
         elif len(values) == 7 and (length := np.linalg.norm(values[3:6] - values[:3])) > 0:
@@ -90,10 +99,10 @@ class _Reader:
         self.scopes: dict[str, int] = {}
         self.nodes: list[tuple[Ints, Floats]] = [(_NONE, np.empty((0, 3)))]
         self.element_ids: list[Ints] = [_NONE]
-        # For "nset" and "elset": (scope, name in lower case) → ids; and name in lower case → name, if it is public.
-        self.sets: dict[str, dict[tuple[str, str], Ints]] = {"nset": {}, "elset": {}}
-        self.titles: dict[str, dict[str, str]] = {"nset": {}, "elset": {}}
-        self.surfaces: dict[str, list[tuple[Ints, str]]] = {}
+        self.owners: dict[str, tuple[str, str]] = {}  # scope → its name as written, and its part
+        self.sets: dict[str, dict[Key, Ints]] = {"nset": {}, "elset": {}}
+        self.titles: dict[str, dict[Key, str]] = {"nset": {}, "elset": {}, "surface": {}}  # public names, as written
+        self.surfaces: dict[Key, list[tuple[Ints, str]]] = {}
         self.materials: dict[str, list[Ints]] = {}
         self.surface_sets: set[str] = set()
         self.skipped: set[str] = set()
@@ -109,7 +118,8 @@ class _Reader:
             self._surface(card)
         elif card.keyword in ("solidsection", "shellsection") and card.options.get("material"):
             members = self._members("elset", card.option("elset"), self.scope, card.head)
-            self.materials.setdefault(card.option("material"), []).append(members)
+            name = card.option("material")
+            self.materials.setdefault([*spellings(name, self.materials), name][0], []).append(members)
         elif card.keyword in _UNSUPPORTED or (card.keyword == "system" and any(card.fields())):
             raise card.head.error(f"*{card.keyword.upper()} is not supported. List all nodes and elements in full")
 
@@ -121,7 +131,7 @@ class _Reader:
             key = self.scope, name.lower()
             self.sets[kind][key] = np.append(self.sets[kind].get(key, _NONE), ids)
             if "internal" not in card.options:
-                self.titles[kind].setdefault(name.lower(), name)
+                self.titles[kind].setdefault(key, name)
 
     def _nodes(self, card: Card) -> None:
         if card.options.get("system", "r").lower() != "r":
@@ -149,7 +159,7 @@ class _Reader:
 
     def _members(self, kind: str, word: str, scope: str, place: Cursor) -> Ints:
         """The ids that a number or a set's name stands for; an instance's name and a dot may come first."""
-        name = word.lower()
+        name = word.lower().replace('"', "")
         prefix, _, rest = name.rpartition(".")
         if prefix in self.scopes and prefix and (scope, name) not in self.sets[kind]:
             scope, name = prefix, rest
@@ -191,12 +201,14 @@ class _Reader:
         for cursor, words in card.fields():
             members = self._members("nset" if kind == "node" else "elset", words[0], self.scope, cursor)
             found.setdefault("".join(words[1:2]).upper(), []).append(members)
-            self.surface_sets.add(words[0].lower().rpartition(".")[2])
+            if kind == "element":
+                self.surface_sets.add(words[0].lower().rpartition(".")[2])
         for side, parts in found.items():
             if kind == "node":
                 self._extend("nset", card, np.concatenate(parts), "name")
             else:
-                self.surfaces.setdefault(name, []).append((np.concatenate(parts), side))
+                self.titles["surface"].setdefault((self.scope, name.lower()), name)
+                self.surfaces.setdefault((self.scope, name.lower()), []).append((np.concatenate(parts), side))
 
     def _records(self, ids: Ints, name: str) -> Ints:
         known = np.concatenate(self.element_ids)
@@ -210,10 +222,33 @@ class _Reader:
             )
         return order[np.searchsorted(known[order], ids[exists])]
 
-    def _named(self, kind: str) -> Iterator[tuple[str, Ints]]:
-        """Each public set, joined over the instances."""
-        for key, title in self.titles[kind].items():
-            yield title, np.concatenate([ids for (_, name), ids in self.sets[kind].items() if name == key])
+    def _named(self, kind: str, members: dict[Key, T]) -> dict[str, list[T]]:
+        """What each public name stands for. `Instance.Name` is an instance's own, and a bare name the assembly's.
+
+        Where the assembly has none, a bare name stands for the sets of one part, in all its instances.
+        """
+        alike: dict[str, list[Key]] = {}
+        for key in self.titles[kind]:
+            alike.setdefault(key[1], []).append(key)
+        bare: dict[str, list[T]] = {}
+        prefixed: dict[str, list[T]] = {}
+        for name, keys in alike.items():
+            title = self.titles[kind][("", name) if ("", name) in keys else keys[0]]
+            own = {f"{self.owners[key[0]][0]}.{self.titles[kind][key]}": [members[key]] for key in keys if key[0]}
+            if len(keys) == 1:
+                bare[title] = [members[keys[0]]]
+                self.listing.aliases[kind != "elset"].update(dict.fromkeys(own, title))
+                continue
+            prefixed |= own
+            if ("", name) in keys:
+                bare[title], meaning = [members["", name]], "is the assembly's"
+            elif len({self.owners[scope][1] for scope, _ in keys}) == 1:
+                bare[title], meaning = [members[key] for key in keys], "stands for all instances of its part"
+            else:
+                meaning = "is no tag, since several parts have it"
+            shown = ", ".join(list(own)[:4]) + ", …" * (len(own) > 4)
+            self.listing.notices.append(f"the {kind.upper()} {title} {meaning}. For an instance's own, write {shown}")
+        return bare | prefixed
 
     def finish(self) -> Listing:
         listing = self.listing
@@ -224,14 +259,26 @@ class _Reader:
             if self.skipped:
                 raise listing.error(f"{listing.notices[-1]}, and no cells remain. Export continuum elements")
             return listing
-        groups = {name: ids for name, ids in self._named("elset") if name.lower() not in self.surface_sets}
-        groups |= {name: np.concatenate(parts) for name, parts in self.materials.items() if name not in groups}
-        for name, ids in groups.items():
-            add_set(listing, name, self._records(ids, name))
-        for name, parts in self.surfaces.items():
-            self._add_surface(name, parts)
-        listing.node_sets = {name: (0, ids) for name, ids in self._named("nset")}
+        for name, parts in self._groups().items():
+            add_set(listing, name, self._records(np.concatenate(parts), name))
+        for name, surfaces in self._named("surface", self.surfaces).items():
+            self._add_surface(name, [part for surface in surfaces for part in surface])
+        for name, parts in self._named("nset", self.sets["nset"]).items():
+            listing.node_sets[name] = 0, np.concatenate(parts)
         return listing
+
+    def _groups(self) -> dict[str, list[Ints]]:
+        """Element sets and materials, in the order of their tags. The sets that surfaces name come last."""
+        # Abaqus/CAE starts the sets that it makes for a surface with _, and marks them as internal only in assemblies.
+        helpers = {name for name in self.surface_sets if name.startswith("_")}
+        self.titles["elset"] = {key: title for key, title in self.titles["elset"].items() if key[1] not in helpers}
+        sets = self._named("elset", self.sets["elset"])
+        for name in self.materials.keys() & sets.keys():
+            if len(np.setxor1d(np.concatenate(sets[name]), np.concatenate(self.materials[name]))):
+                self.listing.notices.append(f"{name} is the ELSET, and not the material, which has other elements")
+        bare = {title for title in self.titles["elset"].values() if title.lower() not in self.surface_sets}
+        first = {name: parts for name, parts in sets.items() if name in bare}
+        return first | self.materials | sets
 
     def _add_surface(self, name: str, parts: list[tuple[Ints, str]]) -> None:
         listing = self.listing

@@ -60,13 +60,15 @@ class Card:
             yield whole_numbers(table[:, 0], "node ids", cursor.source), table[:, 1:]
 
 
-def read_cards(path: Path, data: bytes) -> list[Card]:
+def read_cards(path: Path, data: bytes, notices: list[str]) -> list[Card]:
     cards = [Card("", {}, Cursor(b"", str(path)))]
-    _add_file(cards, path, data, [], [])
+    _add_file(cards, path, data, [], [], notices)
     return cards
 
 
-def _add_file(cards: list[Card], path: Path, data: bytes, parents: list[Path], opened: list[Path]) -> None:
+def _add_file(
+    cards: list[Card], path: Path, data: bytes, parents: list[Path], opened: list[Path], notices: list[str]
+) -> None:
     text, source = Cursor.of_text(data, str(path), b"**").data, str(path)
     start, line = 0, 1
     for found in _KEYWORD_LINE.finditer(text):
@@ -82,9 +84,11 @@ def _add_file(cards: list[Card], path: Path, data: bytes, parents: list[Path], o
             other, chain = path.parent / card.option("input").replace("\\", "/"), [*parents, path.resolve()]
             opened.append(other)
             content = read_bytes(other)
+            if not content.strip():
+                notices.append(f"{other}, which line {card.head.first_line} of {path.name} includes, is empty")
             if other.resolve() in chain or len(opened) > _MOST_FILES:
                 raise card.head.error(f"{other.name} includes itself, or over {_MOST_FILES} files are. Remove the line")
-            _add_file(cards, other, content, chain, opened)
+            _add_file(cards, other, content, chain, opened, notices)
     cards[-1].data.append(Cursor(text[start:], source, first_line=line))
 
 

@@ -130,8 +130,7 @@ def _named_faces(listing: Listing, faces: tuple[TaggedFaces, ...]) -> tuple[tupl
 
 def _coordinates(listing: Listing, blocks: tuple[AnyBlock, ...]) -> Floats:
     """(node, axis) coordinates, less the constant one of a plane mesh. Unused nodes may hold anything."""
-    with np.errstate(invalid="ignore"):  # signalling NaNs in damaged files
-        points = np.asarray(listing.points, np.float64)
+    points = np.asarray(listing.points, np.float64)
     dimension, sound = listing.dimension, (np.abs(points) < 1e50).all(axis=1)
     if points.shape[1] < dimension or points.shape[1] > 3:
         raise listing.error(

@@ -53,6 +53,7 @@ class _Reader:
             "elements": self._elements,
             "elementdata": self._element_data,
             "polydgnames": self._saved_names,
+            "polydgintegers": self._integer_arrays,
         }
         while not cursor.at_end:
             line = cursor.line("a section")
@@ -92,6 +93,12 @@ class _Reader:
 
     def _saved_names(self) -> None:
         self.listing.saved_names = self.cursor.line("the names")
+
+    def _integer_arrays(self) -> None:
+        cursor, arrays = self.cursor, self.listing.arrays
+        for _ in range(cursor.count("the number of integer arrays")):
+            if (name := cursor.line("an array's name").strip('"')) in arrays:
+                arrays[name] = whole_numbers(arrays[name], f"the values of {name!r}", cursor.source)
 
     def _list(self, what: str) -> list[int]:
         return self.cursor.take(self.cursor.one(self.size, f"the number of {what}"), "i4", what).tolist()
@@ -269,8 +276,11 @@ class _Reader:
             raise cursor.error(f"$ElementData names element {unknown[0]}, which does not exist. Export the mesh again")
         if len(ids):
             array = np.full((listing.count, width), np.nan)
-            array[records] = values
-            if strings[1:] == ['"integer"']:
-                array = whole_numbers(array, "integer element data", cursor.source)
             name = strings[0].strip('"') if strings else "data"
+            # A view comes in one section for each partition and each time step.
+            if name in listing.arrays and listing.arrays[name].size == array.size:
+                array[:] = listing.arrays[name].reshape(array.shape)
+            array[records] = values
+            if strings[1:] == ['"integer"']:  # stored files mark integer arrays in this way too
+                array = whole_numbers(array, "integer element data", cursor.source)
             listing.arrays[name] = array[:, 0] if width == 1 else array

@@ -42,10 +42,13 @@ def _text(cells: CellMesh) -> Iterator[str]:
         tables.append((rows, table_text(template, rows + 1, tags[rows], entities[rows], block.nodes + 1)))
     yield from ordered_text(tables)
     yield "$EndElements\n"
-    for name, values in (cells.cell_data | ({} if cells.elements is None else {"element": cells.elements})).items():
+    arrays = cells.cell_data | ({} if cells.elements is None else {"element": cells.elements})
+    for name, values in arrays.items():
         table = padded(values, len(tags))
-        strings = f"1\n{_quoted(name)}" if values.dtype.kind == "f" else f'2\n{_quoted(name)}\n"integer"'
-        yield f"$ElementData\n{strings}\n1\n0.0\n3\n0\n{table.shape[1]}\n{len(tags)}\n"
+        yield f"$ElementData\n1\n{_quoted(name)}\n1\n0.0\n3\n0\n{table.shape[1]}\n{len(tags)}\n"
         yield from table_text("%d" + " %.17g" * table.shape[1], np.arange(1, len(tags) + 1), table)
         yield "$EndElementData\n"
+    # Gmsh's data are all reals, and it passes over sections that it does not know.
+    if integers := [_quoted(name) for name, values in arrays.items() if values.dtype.kind != "f"]:
+        yield "\n".join(["$PolydgIntegers", str(len(integers)), *integers, "$EndPolydgIntegers\n"])
     yield f"$PolydgNames\n{saved_names(cells)}\n$EndPolydgNames\n"

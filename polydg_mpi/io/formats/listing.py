@@ -48,6 +48,7 @@ class Listing:
         names: (dimension, tag) → physical name.
         arrays: name → (record, ...) values; records past an array's end have none.
         node_sets: name → (a tag to give it if that is free, (member,) node ids).
+        aliases: further name → name, for materials and for boundaries.
         elements: (cell,) labels of the elements that the file groups its cells into.
         saved_names: names and groups that `write_mesh` left in the file.
     """
@@ -60,6 +61,7 @@ class Listing:
     names: dict[tuple[int, int], str] = field(default_factory=dict)
     arrays: dict[str, Floats] = field(default_factory=dict)
     node_sets: dict[str, tuple[int, Ints]] = field(default_factory=dict)
+    aliases: tuple[dict[str, str], dict[str, str]] = field(default_factory=lambda: ({}, {}))
     elements: Ints | None = None
     saved_names: str | None = None
     notices: list[str] = field(default_factory=list)

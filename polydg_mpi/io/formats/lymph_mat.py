@@ -9,6 +9,7 @@ import numpy as np
 
 from polydg_mpi.arrays import Floats, Ints
 from polydg_mpi.io.formats.listing import UNTAGGED, Listing, ring, shape, whole_numbers
+from polydg_mpi.io.formats.mat_layout import check_layout
 from polydg_mpi.mesh.kinds import by_size, next_corners
 
 
@@ -41,6 +42,7 @@ def _structures(listing: Listing, data: bytes) -> tuple[dict[str, Any], dict[str
     if data.startswith(b"MATLAB 7.3"):
         raise listing.error("MATLAB's format 7.3 is not supported. Save it again with save(name, '-v7')")
     try:
+        check_layout(data)
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
             variables = loadmat(io.BytesIO(data), verify_compressed_data_integrity=True)

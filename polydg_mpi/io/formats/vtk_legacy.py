@@ -30,7 +30,6 @@ _POLY_SECTIONS = {
     "triangle_strips": vtk_cells.STRIP,
 }
 _WIDTHS = {"vectors": 3, "normals": 3, "tensors": 9, "tensors6": 6, "global_ids": 1, "pedigree_ids": 1, "edge_flags": 1}
-_BLANK_LINE = re.compile(rb"\n[ \t\r]*\n|\Z")
 
 
 def read(path: Path, data: bytes) -> Listing:
@@ -62,6 +61,7 @@ class _Reader:
         self.cells: tuple[Ints, Ints] | None = None
         self.grid: dict[str, Floats] = {}
         self.section, self.length = "", 0
+        self.width = 1  # the components of the last array, which its metadata may name
 
     def read(self) -> Listing:
         cursor = self.cursor
@@ -84,6 +84,7 @@ class _Reader:
         cursor, listing = self.cursor, self.listing
         if keyword == "points":
             listing.points = self._typed(3 * cursor.count("the number of points"), "coordinates").reshape(-1, 3)
+            self.width = 3
         elif keyword == "cells":
             self.cells = self._runs()
         elif keyword == "cell_types" and self.cells is not None:
@@ -110,7 +111,7 @@ class _Reader:
         if keyword in ("cell_data", "point_data"):
             self.section, self.length = keyword, cursor.count("the number of values")
         elif keyword == "metadata":
-            cursor.at = next(_BLANK_LINE.finditer(cursor.data, cursor.at)).end()
+            self._skip_metadata()
         elif keyword == "field":
             cursor.word("the field's name")
             for _ in range(cursor.count("the number of arrays")):
@@ -133,13 +134,36 @@ class _Reader:
             self._keep(name, self._typed(width * self.length, name), width)
         elif keyword in ("color_scalars", "lookup_table"):
             name, count = cursor.word("a name"), cursor.count("a number of colours")
+            self.width = count
             count *= 4 if keyword == "lookup_table" else self.length
             self._values(count, "u1" if cursor.binary else "f4", name)
         else:
             return False
         return True
 
+    def _skip_metadata(self) -> None:
+        """An empty line ends the block, unless it stands for a component's name or keys are still to come."""
+        self._raw_line()
+        keys = 0
+        while self.cursor.at < len(self.cursor.data) and ((words := self._raw_line().lower().split()) or keys):
+            if words == [b"component_names"]:
+                for _ in range(min(self.width, len(self.cursor.data))):
+                    self._raw_line()
+            elif len(words) == 2 and words[0] == b"information":
+                keys = self.cursor.integer(words[1].decode("latin-1"), "the number of keys in METADATA")
+            elif keys and words[:1] == [b"name"]:
+                keys -= 1
+        if keys:
+            raise self.cursor.cut_short("the keys that INFORMATION counts")
+
+    def _raw_line(self) -> bytes:
+        """The rest of this line, which may be empty."""
+        cursor = self.cursor
+        start, cursor.at = cursor.at, cursor.data.find(b"\n", cursor.at) + 1 or len(cursor.data)
+        return cursor.data[start : cursor.at]
+
     def _keep(self, name: str, values: Floats, width: int) -> None:
+        self.width = width
         if name == NAMES_ARRAY:
             self.listing.saved_names = values.astype(np.uint8).tobytes().decode("latin-1")
         elif self.section == "cell_data" and len(values):
@@ -154,7 +178,7 @@ class _Reader:
 
     def _typed(self, count: int, what: str, kind: str = "") -> Floats:
         """Values of the type that is given or that comes next. Strings and packed bits are passed over."""
-        cursor = self.cursor
+        cursor, self.width = self.cursor, 1
         kind = (kind or cursor.word("a type of number")).lower()
         if kind in _NUMBER_TYPES:
             return self._values(count, _NUMBER_TYPES[kind], what)
@@ -180,6 +204,8 @@ class _Reader:
         if cursor.peek() == "offsets":
             parts = []
             for length in (count, total):
+                if cursor.peek() == "metadata":
+                    self._attribute(cursor.word("metadata").lower())
                 name = cursor.word("CONNECTIVITY")
                 parts.append(whole_numbers(self._typed(length, name), name, cursor.source))
             return np.diff(parts[0]), parts[1]

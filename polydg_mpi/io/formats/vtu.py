@@ -12,6 +12,7 @@ from polydg_mpi.arrays import Floats, Ints, offsets, ranges
 from polydg_mpi.errors import InputError
 from polydg_mpi.io.formats import vtk_cells
 from polydg_mpi.io.formats.listing import Listing, whole_numbers
+from polydg_mpi.io.formats.pieces import join_pieces
 from polydg_mpi.io.formats.xml_text import numbers_in, parse_xml
 from polydg_mpi.io.text import read_bytes
 from polydg_mpi.memory import available_bytes
@@ -32,15 +33,17 @@ def read(path: Path, data: bytes) -> Listing:
     if file.kind in ("PUnstructuredGrid", "PPolyData"):
         paths = [path.parent / piece.get("Source", "") for piece in file.root.iterfind("*/Piece")]
         files = [_File(part, read_bytes(part)) for part in paths]
-    points, arrays = [listing.points], []
+    points, arrays, ids = [listing.points], [], []
+    several = sum(len(file.root.findall("*/Piece")) for file in files) > 1
     for file in files:
         if file.kind not in ("UnstructuredGrid", "PolyData"):
             raise file.error(f"VTK's {file.kind} is not supported. Save it as an unstructured grid (.vtu)")
         for piece in file.root.iterfind("*/Piece"):
             first_record, n_points = listing.count, file.count(piece, "NumberOfPoints")
             if n_points:
-                _add_cells(listing, file, piece, sum(map(len, points)), n_points)
+                _add_cells(listing, file, piece, sum(map(len, points)), n_points if several else None)
                 points.append(file.array(piece, "Points/DataArray", 3 * n_points).reshape(-1, 3))
+                ids.append(_global_ids(file, piece, n_points) if several else None)
             if listing.count > first_record:
                 arrays.append(_cell_arrays(file, piece, listing.count - first_record))
         if (names := file.root.find(f"*/FieldData/DataArray[@Name='{NAMES_ARRAY}']")) is not None:
@@ -52,10 +55,23 @@ def read(path: Path, data: bytes) -> Listing:
         else:
             listing.notices.append(f"the cell array {name!r} is left out, as not all pieces have it")
     vtk_cells.drop_ghosts(listing)
+    if len(ids) > 1:
+        known = [part for part in ids if part is not None]
+        join_pieces(listing, [len(part) for part in points], np.concatenate(known) if len(known) == len(ids) else None)
     return listing
 
 
-def _add_cells(listing: Listing, file: "_File", piece: Element, first_node: int, n_points: int) -> None:
+def _global_ids(file: "_File", piece: Element, n_points: int) -> Floats | None:
+    """(point,) numbers in the whole mesh, if the piece has them."""
+    for section in piece.iterfind("PointData[@GlobalIds]"):
+        for element in section.iterfind("DataArray"):
+            if element.get("Name") == section.get("GlobalIds"):
+                return file.values(element, n_points)
+    return None
+
+
+def _add_cells(listing: Listing, file: "_File", piece: Element, first_node: int, n_points: int | None) -> None:
+    """`n_points` is given where a node beyond them would be taken from another piece."""
     sections = _POLY_SECTIONS if file.kind == "PolyData" else {"Cells": 0}
     for section, code in sections.items():
         if (count := file.count(piece, f"NumberOf{section}")) == 0:
@@ -63,7 +79,7 @@ def _add_cells(listing: Listing, file: "_File", piece: Element, first_node: int,
         sizes = np.diff(file.indices(piece, section, "offsets", count), prepend=0)
         types = np.full(count, code) if code else file.indices(piece, section, "types", count)
         nodes = file.indices(piece, section, "connectivity")
-        if first_node and len(nodes) and not 0 <= nodes.min() <= nodes.max() < n_points:
+        if n_points and len(nodes) and not 0 <= nodes.min() <= nodes.max() < n_points:
             raise file.error("a piece's cells use nodes that the piece lacks. Export the mesh again")
         records = vtk_cells.add_cells(listing, types, sizes, nodes, first_node)
         solids = np.flatnonzero(types == vtk_cells.POLYHEDRON)

@@ -13,6 +13,7 @@ from polydg_mpi.errors import InputError
 from polydg_mpi.io.formats import vtk_cells
 from polydg_mpi.io.formats.cursor import Cursor
 from polydg_mpi.io.formats.listing import Listing, dimension_of, shape, whole_numbers
+from polydg_mpi.io.formats.pieces import join_pieces
 from polydg_mpi.io.formats.xml_text import numbers_in, parse_xml
 from polydg_mpi.io.text import read_bytes
 from polydg_mpi.jit import kernel
@@ -39,15 +40,19 @@ def read(path: Path, data: bytes) -> Listing:
     main = next((grid for grid in grids if len(grid.points) and grid.count), None)
     if main is None:
         raise document.error("no Grid has both a Topology and a Geometry. Name the file that holds the mesh")
+    ends = [len(main.points)]
     for grid in grids:
         if grid is main:
             continue
         if len(grid.points) and not np.array_equal(grid.points, main.points):
             _add_piece(main, grid)
+            ends.append(len(main.points))
         elif grid.count == 0:
             main.arrays |= {name: values for name, values in grid.arrays.items() if len(values) == main.count}
         else:
             _add_tags(main, grid)
+    if ends[-1] > ends[0]:
+        join_pieces(main, np.diff(ends, prepend=0).tolist())
     return main
 
 
@@ -78,7 +83,8 @@ def _add_piece(main: Listing, piece: Listing) -> None:
             del main.arrays[name]
             main.notices.append(f"the cell array {name!r} is left out, as not all grids have it")
     records = main.reserve(piece.count, numbers=0)
-    main.blocks += [b._replace(nodes=b.nodes + len(main.points), cells=records[b.cells]) for b in piece.blocks]
+    shift = len(main.points) + main.node_ids - piece.node_ids  # each grid has its own BaseOffset
+    main.blocks += [b._replace(nodes=b.nodes + shift, cells=records[b.cells]) for b in piece.blocks]
     main.points = np.concatenate([main.points, piece.points])
 
 

@@ -145,7 +145,7 @@ def write_exodus(path, form="NETCDF3_64BIT_OFFSET", points=POINTS, blocks=None, 
             put(name, values, np.asarray(values).dtype.str[1:].replace("i8", "i4"))
 
 
-def write_lymph(path):
+def write_lymph(path, compressed=True):
     """A square of material 1 beside a triangle of material 2; the edge x = 0 has the tag 5."""
     from scipy.io import savemat
 
@@ -153,4 +153,84 @@ def write_lymph(path):
     polygons[0] = np.array([[1, 2, 3, 4]], np.uint8), np.array([[2, 5, 3]], np.int16)
     points = [(0, 0), (1, 0), (1, 1), (0, 1), (2, 0.5)]
     region = {"coord": points, "connectivity": polygons, "id": [[1], [2]], "connectivity_bc": [[4, 1]], "bc_tag": [5]}
-    savemat(path, {"region": region}, do_compression=True)
+    savemat(path, {"region": region}, do_compression=compressed)
+
+
+def _piece(nodes, zone):
+    return f"""<VTKFile type="UnstructuredGrid"><UnstructuredGrid><Piece NumberOfPoints="8" NumberOfCells="1">
+<Points><DataArray type="Float64" NumberOfComponents="3">{_row(POINTS[nodes])}</DataArray></Points>\n<Cells>
+<DataArray type="Int32" Name="connectivity">0 1 2 3 4 5 6 7</DataArray>
+<DataArray type="Int32" Name="offsets">8</DataArray><DataArray type="UInt8" Name="types">12</DataArray>\n</Cells>
+<CellData><DataArray type="Int32" Name="zone">{zone}</DataArray></CellData>\n</Piece></UnstructuredGrid></VTKFile>"""
+
+
+def _medit_binary():
+    nodes = b"".join(struct.pack("<3di", *point, 0) for point in POINTS)
+    bricks = np.column_stack([BRICKS + 1, [3, 4]]).astype("<i4").tobytes()
+    data = struct.pack("<2i", 1, 2)
+    for code, count, body in ((3, 3, b""), (4, 12, nodes), (10, 2, bricks)):
+        data += struct.pack("<3i", code, len(data) + 12 + len(body), count) + body
+    return data + struct.pack("<2i", 54, 0)
+
+
+_VARIANTS = [
+    {"binary.msh": gmsh_binary("<")},
+    {"binary.meshb": _medit_binary()},
+    {
+        "tree.mesh": "MFEM NC mesh v1.0\ndimension\n2\nelements\n4\n0 1 3 0 0 1 4 3\n-1 2 3 2 2 3\n0 2 3 0 1 2 7 6\n"
+        "0 3 3 0 6 7 5 4\nboundary\n1\n9 1 2 7\nvertex_parents\n2\n6 1 4\n7 2 5\n"
+        "coordinates\n6\n2\n0 0\n1 0\n3 0\n0 1\n1 1\n3 1\nmfem_mesh_end\n"
+    },
+    {
+        "curved.mesh": "MFEM mesh v1.0\ndimension\n2\nelements\n1\n1 2 0 1 2\nboundary\n0\nvertices\n3\nnodes\n"
+        "FiniteElementSpace\nFiniteElementCollection: H1_2D_P2\nVDim: 2\nOrdering: 0\n0 2 0 1 1.2 0\n0 0 1 0 0.7 0.5\n"
+    },
+    {
+        "assembly.inp": "*Heading\n*Part, name=P\n*Node, input=nodes.inp\n*Element, type=CPS3, elset=E\n1, 10, 20,\n"
+        "30\n*Solid Section, elset=E, material=Steel\n*Surface, name=Wall\nE, S1\n*End Part\n*Assembly, name=A\n"
+        "*Instance, name=P-1, part=P\n*End Instance\n*Instance, name=P-2, part=P\n5., 0., 0.\n"
+        "5., 0., 0., 5., 0., 1., 90.\n*End Instance\n*Nset, nset=Fixed, instance=P-2, generate\n10, 20, 10\n"
+        "*Elset, elset=Both\nP-1.E, P-2.1\n*Surface, name=Tip, type=NODE\nFixed, 1.\n*End Assembly\n",
+        "nodes.inp": "10, 0., 0.\n20, 2., 0.\n30, 0., 1.\n",
+    },
+    {
+        "metadata.vtk": "# vtk DataFile Version 5.1\nsquare\nASCII\nDATASET UNSTRUCTURED_GRID\nPOINTS 4 float\n"
+        "0 0 0 1 0 0 1 1 0 0 1 0\nCELLS 3 6\nOFFSETS vtktypeint64\n0 3 6\nCONNECTIVITY vtktypeint64\n0 1 2 0 2 3\n"
+        "CELL_TYPES 2\n5\n5\n\nCELL_DATA 2\nFIELD FieldData 2\nfibres 3 2 double\n1 0 0 1 0 0\n"
+        "METADATA\nCOMPONENT_NAMES\nalong\n\nup\n\nvtkGhostType 1 2 unsigned_char\n0 0\n"
+    },
+    {
+        "structured.vtk": "# vtk DataFile Version 3.0\ngrid\nASCII\nDATASET STRUCTURED_POINTS\nDIMENSIONS 3 2 1\n"
+        "ORIGIN 0 0 0\nSPACING 1 2 1\nCELL_DATA 2\nSCALARS material int\nLOOKUP_TABLE default\n3 4\n"
+    },
+    {
+        "pieces.pvtu": '<VTKFile type="PUnstructuredGrid">\n<PUnstructuredGrid>\n<Piece Source="a.vtu"/>\n'
+        '<Piece Source="b.vtu"/>\n</PUnstructuredGrid>\n</VTKFile>\n',
+        "a.vtu": _piece(BRICKS[0], 3),
+        "b.vtu": _piece(BRICKS[1], 4),
+    },
+    {
+        "raw.xdmf": f"""<Xdmf Version="3.0">\n<Domain>\n<Grid Name="mesh">
+<Topology TopologyType="Mixed"><DataItem Dimensions="23" NumberType="Int">9 {_A0} 5 {_F0} 9 {_B0}</DataItem></Topology>
+<Geometry GeometryType="XYZ">
+<DataItem Dimensions="12 3" Format="Binary" Precision="8" Endian="Little" Seek="0">points.bin</DataItem>\n</Geometry>
+<Attribute Name="zone" Center="Cell"><DataItem Dimensions="3" NumberType="Int">3 7 4</DataItem></Attribute>
+</Grid>\n</Domain>\n</Xdmf>\n""",
+        "points.bin": POINTS.astype("<f8").tobytes(),
+    },
+    {
+        "solid.node": "4 3 0 0\n1 0 0 0\n2 3 0 0\n3 0 2 0\n4 0 0 1\n",
+        "solid.ele": "1 4 1\n1 1 2 3 4 2\n",
+        "solid.face": "2 1\n1 1 2 3 5\n2 1 2 4 0\n",
+    },
+    {
+        "plane.node": "4 2 1 1\n0 0 0 0.5 1\n1 1 0 0.5 1\n2 1 1 0.5 2\n3 0 1 0.5 0\n",
+        "plane.ele": "2 3 0\n0 0 1 2\n1 0 2 3\n",
+        "plane.poly": "0 2 0 1\n2 1\n0 0 1 5\n1 1 2 6\n0\n",
+    },
+]
+VARIANTS = {
+    next(iter(files)): {name: data.encode() if isinstance(data, str) else data for name, data in files.items()}
+    for files in _VARIANTS
+}
+"""Other meshes, for the rarer parts of the formats: the file to open → each file's name → its content."""

@@ -71,3 +71,29 @@ def mutated(content, random):
     start, end = spans[random.integers(len(spans))]
     new = content[start:end] * 2 * random.integers(2) if choice == 1 else WORDS[random.integers(len(WORDS))]
     return content[:start] + new + content[end:]
+
+
+@pytest.mark.parametrize("kind", [0, 8, 14, 200])
+def test_a_wrong_type_code_does_not_reach_scipy(tmp_path, kind):
+    samples.write_lymph(path := tmp_path / "a.mat", compressed=False)
+    doubles = np.array([9, 80], "u4").tobytes()
+    path.write_bytes(path.read_bytes().replace(doubles, np.array([kind, 80], "u4").tobytes()))
+    with pytest.raises(InputError, match=f"damaged .*type {kind}"):
+        read_mesh(path)
+
+
+@pytest.mark.parametrize(
+    ("name", "old", "new"),
+    [
+        ("assembly.inp", b"5., 0., 1., 90.", b"5., 0., inf, 90."),
+        ("assembly.inp", b"20, 2.", b"20, inf"),
+        ("assembly.inp", b"CPS3", b"C3D" + b"9" * 5000),
+        ("structured.vtk", b"SPACING 1", b"SPACING inf"),
+    ],
+    ids=range(4),
+)
+def test_extreme_numbers_give_one_error_and_no_warning(tmp_path, name, old, new):
+    for file, content in samples.VARIANTS[name].items():
+        (tmp_path / file).write_bytes(content.replace(old, new))
+    with pytest.raises(InputError):
+        read_mesh(tmp_path / name)

@@ -126,12 +126,12 @@ def test_appended_vtu(tmp_path, grid, compressor, base64):
     assert_bricks(read(tmp_path / "a.vtu")[0])
 
 
-def test_pieces_in_several_files_are_joined_by_merge(load, tmp_path, grid):
+def test_pieces_in_several_files_are_joined(load, tmp_path, grid):
     grid.extract_cells([0, 1]).save(tmp_path / "a.vtu")
     grid.extract_cells([2]).save(tmp_path / "b.vtu")
     index = '<VTKFile type="PUnstructuredGrid"><P><Piece Source="a.vtu"/><Piece Source="b.vtu"/></P></VTKFile>'
-    assert "MERGE" in load(index)[1]
-    mesh = load(index, merge=0)[0]
+    mesh, notices = load(index)
+    assert "MERGE" not in notices
     assert_bricks(mesh)
     assert len(mesh.points) == 12
 
