@@ -2,6 +2,7 @@
 
 import io
 import re
+import struct
 import warnings
 from collections.abc import Mapping
 from pathlib import Path
@@ -52,6 +53,18 @@ def read(path: Path, data: bytes) -> Listing:
     return listing
 
 
+def _check_heaps(data: bytes) -> None:
+    """HDF5 loops for ever on a global heap with an object of no length, and has no checksum there."""
+    for heap in re.finditer(b"GCOL\1...(.{8})", data, re.DOTALL):
+        at, end = heap.end(), heap.start() + int.from_bytes(heap[1], "little")
+        while at + 16 <= end <= len(data):
+            index, size = struct.unpack_from("<H6xQ", data, at)
+            step = 16 + size + -size % 8 if index else size  # object 0 is the free space, with its header
+            if not 0 < step <= len(data):
+                raise ValueError(f"the heap at byte {heap.start()} has an object of {size:,} bytes")
+            at += step
+
+
 class _File:
     """The arrays of a netCDF file that describe the mesh, and the cell type that is noted on each."""
 
@@ -75,6 +88,7 @@ class _File:
         else:
             import netCDF4
 
+            _check_heaps(data)
             with netCDF4.Dataset("mesh", memory=data) as file:
                 file.set_auto_maskandscale(False)
                 file.set_auto_chartostring(False)

@@ -145,6 +145,19 @@ def write_exodus(path, form="NETCDF3_64BIT_OFFSET", points=POINTS, blocks=None, 
             put(name, values, np.asarray(values).dtype.str[1:].replace("i8", "i4"))
 
 
+def write_hdf_xdmf(path):
+    """The bricks, with their data in an .h5 file beside it."""
+    import h5py
+
+    with h5py.File(path.with_suffix(".h5"), "w") as file:
+        file["points"], file["cells"] = POINTS, BRICKS
+    item = f'<DataItem Format="HDF">{path.stem}.h5:/{{}}</DataItem>'.format
+    path.write_text(
+        f'<Xdmf><Domain><Grid>\n<Topology Type="Hexahedron">{item("cells")}</Topology>\n'
+        f"<Geometry>{item('points')}</Geometry>\n</Grid></Domain></Xdmf>\n"
+    )
+
+
 def write_lymph(path, compressed=True):
     """A square of material 1 beside a triangle of material 2; the edge x = 0 has the tag 5."""
     from scipy.io import savemat

@@ -97,3 +97,13 @@ def test_extreme_numbers_give_one_error_and_no_warning(tmp_path, name, old, new)
         (tmp_path / file).write_bytes(content.replace(old, new))
     with pytest.raises(InputError):
         read_mesh(tmp_path / name)
+
+
+def test_a_heap_without_end_does_not_reach_hdf5(tmp_path):
+    samples.write_exodus(path := tmp_path / "a.e", "NETCDF4")
+    content = bytearray(path.read_bytes())
+    first = content.index(b"GCOL") + 16
+    content[first : first + 16] = bytes(16)
+    path.write_bytes(content)
+    with pytest.raises(InputError, match="the heap at byte"):
+        read_mesh(path)
