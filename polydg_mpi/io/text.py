@@ -35,6 +35,14 @@ def read_bytes(path: str | Path, limit: int = -1) -> bytes:
         raise InputError(f"{path}: cannot read: {cause}. Check the name and the permissions") from None
 
 
+def read_named(path: Path, place: str, limit: int = -1) -> bytes:
+    """A file that another one names, at `place`."""
+    try:
+        return read_bytes(path, limit)
+    except InputError as error:
+        raise InputError(f"{place}: it names {error}") from None
+
+
 def read_text(path: str | Path) -> str:
     """A file's text, with "\\n" line ends, plain spaces and plain minus signs."""
     return decode(read_bytes(path), str(path))

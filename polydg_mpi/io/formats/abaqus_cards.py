@@ -10,7 +10,7 @@ import numpy as np
 from polydg_mpi.arrays import Floats, Ints
 from polydg_mpi.io.formats.cursor import Cursor
 from polydg_mpi.io.formats.listing import whole_numbers
-from polydg_mpi.io.text import read_bytes
+from polydg_mpi.io.text import read_named
 
 # A keyword's line goes on after a comma, if the next line sets an option.
 _KEYWORD_LINE = re.compile(rb"\*(?:[^\n]*,[ \t]*\n(?=[ \t]*[A-Za-z][\w ]*=))*[^\n]*")
@@ -83,7 +83,7 @@ def _add_file(
         if card.keyword == "include" or (card.keyword in ("node", "element") and "input" in card.options):
             other, chain = path.parent / card.option("input").replace("\\", "/"), [*parents, path.resolve()]
             opened.append(other)
-            content = read_bytes(other)
+            content = read_named(other, f"{source}:{card.head.first_line}")
             if not content.strip():
                 notices.append(f"{other}, which line {card.head.first_line} of {path.name} includes, is empty")
             if other.resolve() in chain or len(opened) > _MOST_FILES:

@@ -14,7 +14,7 @@ from polydg_mpi.io.formats import vtk_cells
 from polydg_mpi.io.formats.listing import Listing, whole_numbers
 from polydg_mpi.io.formats.pieces import join_pieces
 from polydg_mpi.io.formats.xml_text import numbers_in, parse_xml
-from polydg_mpi.io.text import read_bytes
+from polydg_mpi.io.text import read_named
 from polydg_mpi.memory import available_bytes
 
 NAMES_ARRAY = "polydg_names"
@@ -32,7 +32,7 @@ def read(path: Path, data: bytes) -> Listing:
     files = [file]
     if file.kind in ("PUnstructuredGrid", "PPolyData"):
         paths = [path.parent / piece.get("Source", "") for piece in file.root.iterfind("*/Piece")]
-        files = [_File(part, read_bytes(part)) for part in paths]
+        files = [_File(part, read_named(part, str(path))) for part in paths]
     points, arrays, ids = [listing.points], [], []
     several = sum(len(file.root.findall("*/Piece")) for file in files) > 1
     for file in files:

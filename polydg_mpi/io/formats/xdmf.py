@@ -15,7 +15,7 @@ from polydg_mpi.io.formats.cursor import Cursor
 from polydg_mpi.io.formats.listing import Listing, dimension_of, shape, whole_numbers
 from polydg_mpi.io.formats.pieces import join_pieces
 from polydg_mpi.io.formats.xml_text import numbers_in, parse_xml
-from polydg_mpi.io.text import read_bytes
+from polydg_mpi.io.text import read_named
 from polydg_mpi.jit import kernel
 from polydg_mpi.memory import available_bytes
 from polydg_mpi.mesh.kinds import Block, find_rows
@@ -260,7 +260,7 @@ class _Document:
 
         name, _, key = text.rpartition(":")
         path = self._beside(name)
-        read_bytes(path, 0)
+        read_named(path, self.source, 0)
         try:
             with h5py.File(path, "r", locking=False) as file:
                 if 8 * file[key].size > available_bytes() or file[key].dtype.kind not in "iuf":
@@ -274,7 +274,7 @@ class _Document:
         if size not in ((4, 8) if number == "float" else (1, 2, 4, 8)):
             raise self.error(f"a DataItem has the precision {size}. Export the mesh again")
         path, order = self._beside(name), ">" if _setting(item, "Endian") == "big" else "<"
-        cursor = Cursor(read_bytes(path), str(path), binary=True, order=order)
+        cursor = Cursor(read_named(path, self.source), str(path), binary=True, order=order)
         cursor.at = sum(self._counts(item, "Seek")[:1])
         dtype = f"{'f' if number == 'float' else 'u' if number.startswith('u') else 'i'}{size}"
         return cursor.take(int(np.prod(sizes, dtype=float)), dtype, "a DataItem").astype(dtype)

@@ -107,3 +107,10 @@ def test_a_heap_without_end_does_not_reach_hdf5(tmp_path):
     path.write_bytes(content)
     with pytest.raises(InputError, match="the heap at byte"):
         read_mesh(path)
+
+
+@pytest.mark.parametrize("name", ["assembly.inp", "pieces.pvtu", "raw.xdmf"])
+def test_a_missing_file_is_blamed_on_the_one_that_names_it(tmp_path, name):
+    (tmp_path / name).write_bytes(samples.VARIANTS[name][name])
+    with pytest.raises(InputError, match=f"{name}(:3)?: it names .*no such file"):
+        read_mesh(tmp_path / name)
