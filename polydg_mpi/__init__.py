@@ -3,6 +3,8 @@
 Names are imported when first used, so that the command line starts fast.
 """
 
+import atexit
+import sys
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
@@ -70,3 +72,20 @@ def __getattr__(name: str) -> Any:
 
 def __dir__() -> list[str]:
     return __all__
+
+
+# A rank may raise or end before its first call to us, so these two are set on import. Without MPI they do nothing.
+def _uncaught(kind: type[BaseException], error: BaseException, traceback: Any, previous: Any = sys.excepthook) -> None:
+    if "mpi4py.MPI" in sys.modules:
+        import_module("polydg_mpi.launch").report_uncaught(kind, error, traceback, previous)
+    else:
+        previous(kind, error, traceback)
+
+
+@atexit.register
+def _at_exit() -> None:
+    if "mpi4py.MPI" in sys.modules:
+        import_module("polydg_mpi.launch").announce_absence()
+
+
+sys.excepthook = _uncaught

@@ -1,10 +1,11 @@
 """The ranks of a run: MPI where it is installed, else one process behind the same interface."""
 
+import zlib
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from contextvars import ContextVar
 from itertools import pairwise
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -13,6 +14,7 @@ from polydg_mpi.errors import InputError, PolyDGError, on_all_ranks
 
 T = TypeVar("T")
 _OBJECT_TAG, _HALO_TAG = 0, 1
+EVERY_RANK = "Every rank must make each call, in the same order: compute on all ranks, and print under is_root()"
 
 
 _own_points: ContextVar[bool | None] = ContextVar("own_points", default=None)
@@ -45,6 +47,13 @@ def _require_in_step() -> None:
         )
 
 
+class Tally(NamedTuple):
+    """The collective operations that a rank has begun, and its swaps of ghosts with one other rank."""
+
+    collectives: int
+    swaps: int
+
+
 class Comm:
     """The collective operations that the package needs. `mpi` is the mpi4py communicator, or None without MPI."""
 
@@ -52,6 +61,7 @@ class Comm:
         self.mpi = mpi
         self.rank: int = 0 if mpi is None else mpi.rank
         self.size: int = 1 if mpi is None else mpi.size
+        self._collectives, self._swaps = 0, [0] * self.size
         if self.size > 1:
             from mpi4py import MPI
             from mpi4py.util import pkl5
@@ -63,10 +73,26 @@ class Comm:
     def is_root(self) -> bool:
         return self.rank == 0
 
+    def tally(self, other: int) -> Tally:
+        return Tally(self._collectives, self._swaps[other])
+
+    def has_outrun(self, other: int, final: Tally) -> bool:
+        """Whether this rank has begun something that the other, which has ended with this tally, never joined."""
+        return self._collectives > final.collectives or self._swaps[other] > final.swaps
+
+    def require_same_call(self, name: str) -> None:
+        """At the start of a public call: refuse to go on if another rank has begun a different one."""
+        code = zlib.crc32(name.encode())
+        if self.size > 1 and self.max(np.array([code, -code], np.int64)).tolist() != [code, -code]:
+            # Not marked as raised on all ranks, since another may be in a call that does not ask.
+            raise InputError(f"rank {self.rank} calls {name}, while another rank makes a different call. {EVERY_RANK}")
+
     def broadcast(self, value: T) -> T:
+        self._collectives += 1
         return value if self.size == 1 else self._large.bcast(value)
 
     def allgather(self, value: T) -> list[T]:
+        self._collectives += 1
         return [value] if self.size == 1 else self.mpi.allgather(value)
 
     def _reduce(self, value: Any, operation: str) -> Any:
@@ -75,6 +101,7 @@ class Comm:
         _require_in_step()
         array = np.array(value, order="C")
         array = array.astype(np.int64) if array.dtype == bool else array
+        self._collectives += 1
         self.mpi.Allreduce(self.MPI.IN_PLACE, array, getattr(self.MPI, operation))
         return array[()]
 
@@ -99,6 +126,7 @@ class Comm:
         sending = np.zeros(self.size, np.int32)
         sending[list(outgoing)] = 1
         senders = np.empty_like(sending)
+        self._collectives += 1
         self.mpi.Alltoall(sending, senders)
         requests = [self._large.isend(value, to, _OBJECT_TAG) for to, value in outgoing.items() if to != self.rank]
         incoming = {
@@ -211,6 +239,8 @@ class Halo:
     def _swap(self, outgoing: dict[int, Floats], incoming: dict[int, Floats]) -> None:
         if self.comm.size > 1:
             _require_in_step()
+        for rank in incoming.keys() | outgoing.keys():
+            self.comm._swaps[rank] += 1
         requests = [self.comm.mpi.Irecv(buffer, rank, tag=_HALO_TAG) for rank, buffer in incoming.items()]
         requests += [self.comm.mpi.Isend(buffer, rank, tag=_HALO_TAG) for rank, buffer in outgoing.items()]
         if requests:

@@ -1,6 +1,8 @@
 """The calls that start a run."""
 
+import warnings
 from collections.abc import Mapping, Sequence
+from contextlib import nullcontext
 from dataclasses import asdict, replace
 from itertools import pairwise
 from pathlib import Path
@@ -14,6 +16,7 @@ from polydg_mpi.api.steady_run import run_steady
 from polydg_mpi.api.timed import run_timed
 from polydg_mpi.arrays import Ints
 from polydg_mpi.errors import InputError
+from polydg_mpi.io.signals import note_ending, warning_held
 from polydg_mpi.launch import engine_name, world
 from polydg_mpi.mesh.model import Mesh, Tag
 from polydg_mpi.mesh.part import Part
@@ -87,7 +90,20 @@ def solve(
     )
     output = output if isinstance(output, Output) else Output(output)
     job = Job(problem, mesh_loader(mesh), settings, output, asdict(settings))
-    return _execute(job, monitor or Warner(), [Path(mesh)] if isinstance(mesh, str | Path) else [])
+    inputs = [Path(mesh)] if isinstance(mesh, str | Path) else []
+    return _handed_over(_execute(job, monitor or Warner(), inputs), output)
+
+
+def _handed_over(solution: Solution, output: Output) -> Solution:
+    """A program that does not look at the summary must still learn that a signal has cut its run short."""
+    stopped = solution.summary.get("stopped")
+    if folder := checkpoint_folder(output):
+        note_ending(folder, stopped)
+    if stopped and world().is_root:
+        time = solution.summary["time"]["final"]
+        message = f"{stopped} stopped the run at t = {time:g}, so the result is partial. Continue it with restart=True"
+        warnings.warn(message, stacklevel=3)
+    return solution
 
 
 def _option_words(options: str | Sequence[str] | Mapping[str, Any]) -> tuple[str, ...]:
@@ -112,9 +128,10 @@ def run(
     from polydg_mpi.io.case import read_case
 
     monitor = monitor or Warner()
+    world().require_same_call("run")
     with world().together():
         parsed = read_case(case, lines, out=out, restart=restart, monitor=monitor)
-    return run_case(parsed, monitor)
+    return _handed_over(run_case(parsed, monitor), parsed.output)
 
 
 def run_case(case: "Case", monitor: Monitor, write: bool = True) -> Solution:
@@ -173,9 +190,11 @@ def _prepare(
 
 def _execute(job: Job, monitor: Monitor, inputs: Sequence[Path]) -> Solution:
     comm = world()
+    comm.require_same_call("solve")
     files = Files(comm, job, inputs)
     monitor.seconds.clear()
-    with files.held(monitor), engine().options(job.settings.petsc_options):
+    patient = warning_held() if checkpoint_folder(job.output) else nullcontext()
+    with patient, files.held(monitor), engine().options(job.settings.petsc_options):
         stored = stored_choices(job, comm)
         job = stored.applied(job) if stored else job
         part, model, requests, found, elements = _prepare(job, monitor, thorough=False, stored=stored)

@@ -11,6 +11,7 @@ from polydg_mpi.api.view import View
 from polydg_mpi.arrays import Floats
 from polydg_mpi.mesh.model import Tag
 from polydg_mpi.operators.norms import boundary_flux
+from polydg_mpi.parallel import inside_data
 from polydg_mpi.physics.simulation import Simulation
 from polydg_mpi.physics.tags import known_field
 from polydg_mpi.space.patches import over_cells
@@ -40,14 +41,17 @@ class Solution:
 
     def __call__(self, points: ArrayLike, field: str = "u") -> Floats:
         """The values (...,) at (..., axis) points; NaN outside the mesh."""
+        self._called("a solution's values")
         return self._values(self._function(field), points)
 
     def gradient(self, points: ArrayLike, field: str = "u") -> Floats:
         """The gradients (..., axis) at (..., axis) points; NaN outside the mesh."""
+        self._called("gradient")
         return self._values(self._function(field), points, True)
 
     def integral(self, tag: Tag = "all", field: str = "u") -> float:
         """The integral over the cells with this material tag."""
+        self._called("integral")
         space, part, u = self._view.space, self._simulation.part, self._function(field)
         inside = np.isin(
             part.materials[: part.n_simplices], self._simulation.model.binder.materials.find(tag, "integral")
@@ -66,6 +70,7 @@ class Solution:
         It is the method's own flux, so over the whole boundary it balances the source to the solver's tolerance.
         In the bidomain, `field` is "phi_i" or "phi_e".
         """
+        self._called("flux")
         simulation, time = self._simulation, self._view.time or 0.0
         form = simulation.operators[known_field(field, simulation.operators, "flux")].form(time)
         classes = set(simulation.model.binder.boundary.find(tag, "flux"))
@@ -76,7 +81,12 @@ class Solution:
 
         That suffix takes the place of any other of VTK's.
         """
+        self._called("write")
         return self._view.write(path)
+
+    def _called(self, name: str) -> None:
+        if not inside_data():  # there, ranks evaluate on their own
+            self._view.space.part.comm.require_same_call(name)
 
     def _function(self, name: str) -> Floats:
         functions = {**self._view.functions, **self._view.hidden}

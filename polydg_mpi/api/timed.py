@@ -32,6 +32,7 @@ from polydg_mpi.physics.transient import Saved, Transient
 _FRAMES = 50
 _MOST_ROWS_REWRITTEN = 20_000  # longer traces are written at the end alone
 _TOLERATED_IMBALANCE = 1.1
+_NOT_YET = "the result is whole, but the run has not finished its estimate. Allow it more time"
 
 
 def run_timed(
@@ -52,7 +53,7 @@ def run_timed(
     verdict, output, time = Verdict(job.settings, requests, monitor), job.output, job.settings.time
     assert time is not None
     history = stored.history if stored else History()
-    part, degrees = history.replayed(part)
+    part, degrees = history.replayed(part, model)
     time = replace(time, step=stored.step) if stored and stored.step else time
     if job.settings.accuracy and not output.restart:
         files.begin(part, model, monitor)
@@ -203,11 +204,6 @@ class TimedRun:
                 "imbalance_max": max(imbalances),
                 "repartitions": self._repartitions,
             }
-        judging = nullcontext() if stopped else verdict.around_writing(simulation, view, summary)
-        with judging, self.monitor.phase("write"):
-            if self._series and not stopped:
-                self._series.add(stepper.time, view.frame())
-            self.files.traces(run.probes, tally["history"])
         summary["time"] = {
             "steps": stepper.count,
             "step": stepper.length,
@@ -217,7 +213,29 @@ class TimedRun:
         }
         summary["probes"] = run.probes.results(run.requests.threshold)
         summary |= {"incompatibility": bidomain.incompatibility} if bidomain and bidomain.floating.any else {}
-        self.summary = summary | ({"stopped": stopped} if stopped else {})
+        self.summary = summary
+        if stopped:
+            summary["stopped"] = stopped
+            with self.monitor.phase("write"):
+                self.files.traces(run.probes, tally["history"])
+        else:
+            self._write_and_judge(verdict, view)
         membranes, names = stepper.membranes, simulation.model.state_names
         self.view = view
         view.hidden = {name: membranes.projections(name) for name in names if membranes and name not in view.functions}
+
+    def _write_and_judge(self, verdict: Verdict, view: View) -> None:
+        """The estimate can outlast a job and has no checkpoints, so the whole result is written before it."""
+        run, settings = self.run, self.run.simulation.settings
+        with self.monitor.phase("write"):
+            if self._series:
+                self._series.add(run.stepper.time, view.frame())
+            self.files.traces(run.probes, run.tally["history"])
+            if self.files.folder is not None and settings.estimate and not run.stepper.membranes:
+                pending = {"relative": None, "reason": _NOT_YET} | ({"reached": False} if settings.accuracy else {})
+                self.files.summarise(self.summary | {"estimate": pending}, self.monitor)
+        shown = len(view.element_data)
+        with verdict.around_writing(run.simulation, view, self.summary):
+            if self._series and len(view.element_data) > shown:
+                with self.monitor.phase("write"):
+                    self._series.add(run.stepper.time, view.frame())

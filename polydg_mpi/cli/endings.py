@@ -39,13 +39,13 @@ def describe(error: Exception) -> str:
 
 def end_with(error: Exception) -> int:
     """Report the error and return the exit status; or abort all ranks, if some may know nothing of it."""
-    from polydg_mpi.launch import launcher_rank
+    from polydg_mpi.launch import connected_ranks, launcher_rank
 
     if isinstance(error, BrokenPipeError):  # as in `polydg mesh info FILE | head -1`
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return SIGNALLED + signal.SIGPIPE
     status = getattr(_for_the_user(error), "exit_status", 1)
-    ranks = _connected_ranks()
+    ranks = connected_ranks()
     if ranks is None and launcher_rank() > 0:
         # Copies without MPI fail alike. The launcher kills all when one leaves, so the first must have time to speak.
         time.sleep(_PATIENCE_SECONDS)
@@ -56,12 +56,6 @@ def end_with(error: Exception) -> int:
     elif ranks is None or ranks.rank == 0:
         print(describe(error), file=sys.stderr, flush=True)
     return status
-
-
-def _connected_ranks() -> Any:
-    """MPI's world, if MPI has been started on several ranks."""
-    mpi = sys.modules.get("mpi4py.MPI")
-    return mpi.COMM_WORLD if mpi and mpi.Is_initialized() and mpi.COMM_WORLD.size > 1 else None
 
 
 def _wait_for_lower_ranks(ranks: Any) -> None:

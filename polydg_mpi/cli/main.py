@@ -15,6 +15,7 @@ from typing import NoReturn
 
 from polydg_mpi.cli.endings import end_on_interrupt, end_with
 from polydg_mpi.errors import InputError
+from polydg_mpi.io.signals import hold_warning_for_good
 from polydg_mpi.version import __version__
 
 COMMANDS = {
@@ -48,6 +49,8 @@ def main(words: Sequence[str] | None = None) -> int:
     if words is None:
         words = sys.argv[1:]
         _prepare_process()
+        if words[:1] == ["run"]:
+            hold_warning_for_good()
     try:
         status = _dispatch(list(words))
         sys.stdout.flush()

@@ -16,9 +16,26 @@ set -eu
 # source "$HOME/polydg-mpi/.venv/bin/activate"
 
 export OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 MKL_NUM_THREADS=1
-out=${OUT:-results}
+out=${OUT:-}
+previous=
+for word in "$@"; do
+    [ "$previous" != --out ] || out=$word
+    case $word in --out=*) out=${word#--out=} ;; esac
+    previous=$word
+done
+if [ -z "$out" ]; then
+    out=results
+    echo "The result folder is $out, whatever the case's MONFILE. For another, set OUT or add --out"
+fi
 launcher="mpiexec -n ${RANKS:-2}"
-[ -z "${SLURM_JOB_ID:-}" ] || launcher=srun
+if [ -n "${SLURM_JOB_ID:-}" ]; then
+    launcher=srun
+    # Open MPI's ranks find one another only by PMIx, which need not be the site's default.
+    if [ -z "${SLURM_MPI_TYPE:-}" ] && mpiexec --version 2>&1 | grep -qiE 'open(rte|[ -]mpi)' &&
+        srun --mpi=list 2>&1 | grep -q pmix; then
+        launcher="srun --mpi=pmix"
+    fi
+fi
 
 if [ -e "$out/summary.json" ]; then
     echo "$out holds a finished run. For a new one, remove $out/summary.json and the checkpoints, or set OUT"
