@@ -31,6 +31,7 @@ _AIM = 0.75  # of the accuracy: what a pass is sized for, so that it seldom fall
 _GROWTHS = (6.0, 2.5, 1.5)  # of the elements in a pass; the later ones are tried if memory is short
 _WITH_ESTIMATE = 4.0  # a pass needs this many times its own memory
 _MOST_PASSES, _MOST_POLISHES, _PATIENCE = 40, 4, 5
+_LOST = 0.3  # an error that says only that the solution is not resolved
 _MOST_STEPS = 1_000_000
 _FEW_CELLS, _FEWEST_ELEMENTS = 4000, 200
 _CELLS_PER_ELEMENT = 70  # with more, the cells take most of a pass's time, so fewer elements would save little
@@ -78,7 +79,10 @@ class Search:
         try:
             while not self._is_done(last):
                 last = self._next(last)
-                if last.error <= max(self.best.error, self.accuracy) or self.best.error > 0.5:
+                # Estimates near 100% do not tell which is better.
+                if last.error <= max(self.best.error, self.accuracy) or (
+                    self.best.error > 0.5 and last.estimate.causes
+                ):
                     self.best = last
         except Obstacle as obstacle:
             self.obstacle = "" if self.reached else str(obstacle)
@@ -148,6 +152,7 @@ class Search:
                 shortening = min((of_step / share) ** (1 / time.order), 8)
                 time = self._shortened(time, max(shortening, time.actual_step / estimate.resolving_step))
             aim -= min(of_step, aim / 2)
+            in_space *= of_step < _LOST  # the error in space means little then
         reduction = aim / in_space if in_space > aim else 1.0
         if met := last.error <= self.accuracy:
             reduction = min(self._energy_aim / (estimate.energy or 1.0), 0.5)
@@ -174,7 +179,7 @@ class Search:
             part, (children, degrees, frames, series) = rebalanced(
                 space.part, refinement, [*refinement, space.frames[own], space.series(last.u, own)]
             )
-            part, parents, degrees = Refinement(children, degrees).applied(part)
+            part, parents, degrees = Refinement(children, degrees).applied(part, self.model)
         with self.monitor.phase("assemble"):
             simulation = simulation_on(part, degrees, self.model, settings, _WITH_ESTIMATE)
             guess = None if time else Embedding(space.polynomials, frames, simulation.space, parents).prolong(series)
@@ -184,7 +189,8 @@ class Search:
         errors, simulation = self._errors, last.simulation
         if last.estimate.relative is None:
             raise Obstacle(last.estimate.reason)
-        stalled = len(errors) > _PATIENCE and 0.3 > min(errors[-_PATIENCE:]) > 0.8 * min(errors[:-_PATIENCE])
+        stalled = len(errors) > _PATIENCE and _LOST > min(errors[-_PATIENCE:]) > 0.8 * min(errors[:-_PATIENCE])
+        stalled |= len(errors) > 3 * _PATIENCE and min(errors) >= _LOST
         if last.error < (100 * ROUND_OFF if stalled or self.accuracy < ROUND_OFF / 10 else 0):
             raise Obstacle("round-off hides any smaller error. Ask for less")
         if stalled or len(errors) >= _MOST_PASSES:
@@ -199,5 +205,5 @@ class Search:
         if (needed := _WITH_ESTIMATE * growth * found.needed) > 3 * found.available and dofs[-1] > dofs[-3]:
             raise Obstacle(
                 f"at the rate so far it needs over {needed / 1024:,.0f} GB of memory on a node that has "
-                f"{found.available / 1024:.2g} GB free. Ask for less, or use more nodes"
+                f"{found.available / 1024:.2g} GB free. Ask for less, or give it more memory"
             )

@@ -12,6 +12,9 @@ from polydg_mpi.accuracy.references import BUDGET, ROUND_OFF, SpaceError, for_es
 from polydg_mpi.accuracy.refinement import Obstacle, total, unchanged
 from polydg_mpi.arrays import Floats
 from polydg_mpi.errors import PolyDGError
+from polydg_mpi.expressions.calculus import time_switches
+from polydg_mpi.expressions.field import Field
+from polydg_mpi.operators.equation import Equation
 from polydg_mpi.physics.evolution import norm
 from polydg_mpi.physics.settings import FIRST_STEPS, Time, in_steps
 from polydg_mpi.physics.simulation import Simulation, default_tolerance
@@ -61,6 +64,8 @@ def estimate_error(simulation: Simulation, u: Floats) -> Estimate:
         return Estimate(reason="tissue has no estimate. Compare runs with more elements and a shorter step")
     try:
         _require_sound_data(simulation)
+        if not 1e-140 < (simulation.comm.max(np.abs(u).max(initial=0.0)) or 1) < 1e140:
+            raise Obstacle("the squares of u under- or overflow. Use other units, or stop before it has decayed")
         time = simulation.settings.time
         return _in_time(simulation, u, time) if time else _steady(simulation, u)
     except Obstacle as obstacle:
@@ -100,7 +105,7 @@ def _concluded(simulation: Simulation, error: SpaceError, squares: Floats, size:
     if not error.converges and relative < FAR_OFF:
         reason = (
             "refinement does not converge, so fluxes may be far off. The solution is too singular, as where two good "
-            "conductors meet in a point. Round that point off, or lower the contrast"
+            "conductors meet in a point, or the diffusion all but vanishes. Round that off, or lower the contrast"
         )
         return Estimate(energy=energy, reason=reason, causes=error)
     return Estimate(relative, energy, squares=squares, causes=error)
@@ -137,13 +142,35 @@ def _in_time(simulation: Simulation, u: Floats, time: Time) -> Estimate:
 def _step_error(simulation: Simulation, u: Floats, time: Time, fewest: int, affordable: float) -> Floats:
     """(element, mode) by Richardson's extrapolation from twice the steps, or from half of them in a long run.
 
-    At least the `fewest` steps are taken. A scheme that rings, or is of first order, is compared with the default one.
+    At least the `fewest` steps are taken. A run with the default scheme is compared with, unless this one's scheme is
+    a BDF that suits the problem.
     """
-    long = time.steps > max(affordable / 2, 4 * FIRST_STEPS, 4 * fewest)
-    count = ceil(time.steps / 2) if long else max(2 * time.steps, 2 * fewest, 4)
-    other = in_steps(replace(time, scheme=time.scheme if time.scheme in ("bdf2", "bdf3") else "auto", theta=0.5), count)
-    ratio = (time.steps / count) ** time.order if other.order == time.order else 0.0
-    return (march(simulation, other) - u) / (1 - ratio)
+    equation = simulation.model.equations["u"]
+    backward = time.scheme in ("bdf2", "bdf3")
+    kept = backward and _suits_bdf(equation)
+    alike = kept or (time.order == 2 and not backward)
+    if _switches(equation.coefficients):  # their error is of first order, and depends on where the levels fall
+        count, alike = 6 * time.steps + 1, False
+    elif (alike or time.order == 1) and time.steps > max(affordable / 2, 4 * FIRST_STEPS, 4 * fewest):
+        count = ceil(time.steps / 2)
+    else:
+        count = time.steps * (4 if time.order == 3 and not kept else 2)
+    count, other = max(count, 2 * fewest, 4), replace(time, scheme=time.scheme if kept else "auto", theta=0.5)
+    # Two runs agree by chance if a wave's phases differ by whole turns, so a flow gets a second opinion.
+    counts = [count] if equation.velocity.is_zero else [count, round(1.3 * count)]
+    errors = [
+        (march(simulation, in_steps(other, n)) - u) / (1 - alike * (time.steps / n) ** time.order) for n in counts
+    ]
+    return max(errors, key=partial(norm, simulation))
+
+
+def _suits_bdf(equation: Equation) -> bool:
+    """BDF damps away the waves of a flow that its step does not resolve, and misplaces a switch of a wall's value."""
+    return equation.velocity.is_zero and not _switches(equation.followed)
+
+
+def _switches(fields: list[Field]) -> bool:
+    return bool(time_switches([formula for datum in fields for formula in datum.expressions]))
 
 
 def _space_error_in_time(simulation: Simulation, u: Floats, time: Time, count: int, of_step: float) -> SpaceError:
@@ -151,18 +178,22 @@ def _space_error_in_time(simulation: Simulation, u: Floats, time: Time, count: i
 
     The stand-in's own error in time is resolved better by the finer space too, so it must not be far above the result.
     """
-    allowed = _ALIKE * norm(simulation, u)
+    size = norm(simulation, u)
+    allowed, scheme = (
+        _ALIKE * size,
+        f"bdf{max(time.order, 2)}" if _suits_bdf(simulation.model.equations["u"]) else "auto",
+    )
     while True:
-        brief = in_steps(replace(time, scheme="bdf3" if time.order == 3 else "bdf2", theta=0.5), count)
+        brief = in_steps(replace(time, scheme=scheme, theta=0.5), count)
         stand_in, last = march(simulation, brief), count >= time.steps
         distance = norm(simulation, stand_in - u)
         if last or distance <= allowed:
-            solve = partial(_marched, brief)
-            error = space_error(simulation, stand_in, solve, time.stop, 1 + _STEP_WORK * count)
+            error = space_error(simulation, stand_in, partial(_marched, brief), time.stop, 1 + _STEP_WORK * count)
             found = total(simulation.part, error.squares) ** 0.5
             allowed = 4 * found
             if last or distance <= allowed or found < 0.3 * of_step + ROUND_OFF * error.norm:
-                return error
+                # A stand-in that has decayed far less than u has a larger error in proportion.
+                return error.scaled(min(2 * size / (norm(simulation, stand_in) or 1), 1) if size else 1)
         count = min(ceil(count * np.clip(1.3 * np.sqrt(distance / (allowed or 1e-300)), 2, 16)), time.steps)
 
 

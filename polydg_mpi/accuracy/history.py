@@ -8,6 +8,7 @@ from polydg_mpi.accuracy.refinement import Refinement
 from polydg_mpi.arrays import Floats, Ints
 from polydg_mpi.mesh.distribute import balanced_owners, carry, migrate
 from polydg_mpi.mesh.part import Part
+from polydg_mpi.physics.model import Model
 from polydg_mpi.space.polynomials import basis_sizes
 
 _TOLERATED_IMBALANCE = 1.15
@@ -35,7 +36,7 @@ class History(NamedTuple):
         table[:, part.element_ids[: part.n_elements]] = refinement
         return History((*self.tables, part.comm.max(table)))
 
-    def replayed(self, part: Part) -> tuple[Part, Ints | None]:
+    def replayed(self, part: Part, model: Model) -> tuple[Part, Ints | None]:
         """The refined part, and its (element,) degrees if there was any refinement. Collective."""
         degrees = None
         for table in self.tables:
@@ -43,5 +44,5 @@ class History(NamedTuple):
                 break
             rows = [*table[:, part.element_ids[: part.n_elements]].astype(np.int64)]
             part, rows = rebalanced(part, Refinement(*rows), rows)
-            part, _, degrees = Refinement(*rows).applied(part)
+            part, _, degrees = Refinement(*rows).applied(part, model)
         return part, degrees

@@ -16,8 +16,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from polydg_mpi.accuracy.coefficients import hidden_resistances, unheld_on_walls
 from polydg_mpi.accuracy.layers import layer_errors
-from polydg_mpi.accuracy.refinement import Refinement, simulation_on, solver_for_steps, total, unchanged
+from polydg_mpi.accuracy.refinement import Obstacle, Refinement, simulation_on, solver_for_steps, total, unchanged
 from polydg_mpi.arrays import Floats
 from polydg_mpi.launch import engine_name
 from polydg_mpi.monitor import Monitor
@@ -40,6 +41,7 @@ ROUND_OFF = 1e-11
 _MOST_LEVELS = 8
 _LARGEST_FACTOR, _DECAY = 1.55, 0.8
 _SETTLED = 0.2  # a further reference is made while the last one changed by this share of the whole difference
+_SINGULAR = 0.01  # of the energy
 _STALLED = 0.8  # changes that fall more slowly than by this factor do not converge
 
 
@@ -63,9 +65,14 @@ class SpaceError(NamedTuple):
     projection: Floats
     converges: bool
 
+    def scaled(self, factor: float) -> "SpaceError":
+        """That of the function times this factor."""
+        squares = {"squares": factor**2 * self.squares, "local": factor**2 * self.local}
+        return self._replace(norm=factor * self.norm, projection=factor * self.projection, **squares)
+
 
 class _Change(NamedTuple):
-    """From one reference to the next: the L2 norm, that of its projection on the given space, and the energy."""
+    """From one reference to the next: the L2 norm, that of its part far from the refinement, and the energy."""
 
     size: float
     spread: float
@@ -83,7 +90,7 @@ def space_error(simulation: Simulation, u: Floats, solve: Solver, time: float, c
         if sequence.has_settled():
             break
         refinement = sequence.where_changed()
-        if refinement.work(sequence.finest.part) > budget:
+        if refinement.work(sequence.finest.part) > budget and not sequence.is_singular():
             break
     return sequence.error()
 
@@ -100,7 +107,7 @@ class _Sequence:
 
     def extend(self, refinement: Refinement, solve: Solver) -> None:
         coarse, settings = self.finest.space, self.simulation.settings
-        part, parents, degrees = refinement.applied(coarse.part)
+        part, parents, degrees = refinement.applied(coarse.part, self.simulation.model)
         solver = solver_for_steps(part, degrees, settings) if settings.time else "auto"
         own = Settings(time=settings.time, solver=solver, tolerance=self.tolerance)
         self.finest = finest = simulation_on(part, degrees, self.simulation.model, own)
@@ -110,6 +117,7 @@ class _Sequence:
         elements = np.arange(len(self.best))
         guess = embedding.prolong(coarse.series(self.best, elements))
         self._given = embedding.prolong(coarse.series(self._given, elements)) if self._changes else guess
+        untouched = np.bincount(self._ancestors, refinement.children > 1, len(self._projection)) == 0
         self.best, self._ancestors = solve(finest, guess), self._ancestors[parents]
 
         self._change = spread = self.best - guess
@@ -118,7 +126,9 @@ class _Sequence:
         self._projection += spread
         functions = [self.best, self.best - self._given] + [self._change] * bool(self._changes)
         self._energies = energies(finest.operators["u"].form(self.time), functions, self.time)
-        self._changes.append(_Change(self._norm(self._change), self._norm(spread), total(part, self._energies[-1])))
+        self._changes.append(
+            _Change(self._norm(self._change), self._norm(spread[untouched]), total(part, self._energies[-1]))
+        )
 
     def has_settled(self) -> bool:
         changes, size = self._changes, self._norm(self.best - self._given)
@@ -129,6 +139,14 @@ class _Sequence:
         return (
             len(changes) > 1 and changes[-1].size < _SETTLED * size and changes[-1].energy <= limit * changes[-2].energy
         )
+
+    def is_singular(self) -> bool:
+        """Whether a few elements hold a large change in energy, so that more references are due whatever they cost."""
+        part, last = self.finest.part, self._energies[-1]
+        worst = last[last > 0.1 * part.comm.max(last.max(initial=0.0))]
+        count, held, whole = part.comm.sum(np.array([len(worst), worst.sum(), self._energies[0].sum()], float))
+        few = count < 0.002 * part.facts.n_elements and held > 0.5 * self._changes[-1].energy
+        return bool(few and held > _SINGULAR * whole and len(self._changes) < 4)
 
     def where_changed(self) -> Refinement:
         """Cuts the elements that hold much of the last change, in L2 or in energy."""
@@ -142,7 +160,18 @@ class _Sequence:
         finest, difference, steps = self.finest, self.best - self._given, self.simulation.settings.time
         size, norm, changes = self._norm(difference), self._norm(self.best), self._changes
         factor, duration = self._factor(size), self.time - steps.start if steps else np.inf
-        layers = layer_errors(finest.operators["u"].form(self.time), self.best, self.time, duration)
+        form, volume = finest.operators["u"].form(self.time), finest.part.facts.volume
+        if unheld_on_walls(form, self.best, self.time) > 0.01 * norm / volume**0.5:
+            raise Obstacle(
+                "the diffusion is 0 on a Dirichlet boundary, so its value does not hold u. Give the diffusion a small "
+                "value there, or use another condition"
+            )
+        layers = layer_errors(form, self.best, self.time, duration)
+        # A barrier takes its share of the energy from the rest, and so that share of the variation of u.
+        hidden = hidden_resistances(form, self._energies[0], self.time)
+        if share := total(finest.part, hidden) / max(total(finest.part, self._energies[0] + hidden), 1e-300):
+            variation = max(norm**2 - total(finest.part, finest.space.integrals(self.best)) ** 2 / volume, 0)
+            layers += [share**2 * variation * hidden / total(finest.part, hidden), hidden]
         squares, energy = (
             np.bincount(self._ancestors, factor**2 * seen + unseen, len(self._projection))
             for seen, unseen in zip(((difference**2).sum(axis=1), self._energies[1]), layers)

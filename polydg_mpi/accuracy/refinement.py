@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from polydg_mpi.accuracy.coefficients import split_at_jumps
 from polydg_mpi.arrays import Floats, Ints
 from polydg_mpi.mesh.part import Part
 from polydg_mpi.mesh.subdivision import subdivide
@@ -29,12 +30,13 @@ class Refinement(NamedTuple):
     children: Ints
     degrees: Ints
 
-    def applied(self, part: Part) -> tuple[Part, Ints, Ints]:
-        """The finer part, and its (element,) parents and degrees. Collective."""
-        if not part.comm.any((self.children > 1).any()):
-            return part, np.arange(part.n_elements), self.degrees
-        finer, parents = subdivide(part, self.children)
-        return finer, parents, self.degrees[parents]
+    def applied(self, part: Part, model: Model) -> tuple[Part, Ints, Ints]:
+        """The finer part, also cut where the diffusion jumps, and its (element,) parents and degrees. Collective."""
+        parents = np.arange(part.n_elements)
+        if part.comm.any((self.children > 1).any()):
+            part, parents = subdivide(part, self.children)
+        part, sources = split_at_jumps(part, model.equations["u"].diffusion, model.binder.start or 0.0)
+        return part, parents[sources], self.degrees[parents[sources]]
 
     def work(self, part: Part) -> float:
         """That of one solve on the result, in units of about a second of one core. Collective.
@@ -66,7 +68,7 @@ def simulation_on(part: Part, degrees: Ints, model: Model, settings: Settings, c
     if (needed := _MARGIN * copies * found.needed) > found.available:
         raise Obstacle(
             f"the next finer run needs about {needed / 1024:.2g} GB more memory on a node that has "
-            f"{found.available / 1024:.2g} GB free. Use more nodes"
+            f"{found.available / 1024:.2g} GB free. Give it more memory, or more nodes"
         )
     return Simulation(part, model, settings, Monitor(), degrees)
 

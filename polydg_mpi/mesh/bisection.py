@@ -5,18 +5,20 @@ edges alike, so a facet is cut in the same way from both sides, and the mesh sta
 (Ruprecht and Müller, in Mathematical Visualization, 1998). Marking longest edges too keeps the shapes from degrading.
 """
 
+from collections.abc import Callable
 from dataclasses import replace
 from itertools import combinations
 
 import numpy as np
 
-from polydg_mpi.arrays import Ints, ranges
+from polydg_mpi.arrays import Floats, Ints, ranges
 from polydg_mpi.mesh.distribute import Parcel, parcel_of, unpack
 from polydg_mpi.mesh.facts import INTERIOR
 from polydg_mpi.mesh.part import Part
 from polydg_mpi.parallel import rank_among
 
 _CLOSURES = 2  # rounds in which a simplex with a marked edge has its longest one marked too
+_SNAP = 1e-5  # of an edge: a surface this near to a node passes through it
 
 
 def bisect(part: Part, chosen: Ints, every_edge: bool) -> Part:
@@ -24,29 +26,66 @@ def bisect(part: Part, chosen: Ints, every_edge: bool) -> Part:
 
     Each chosen one has its longest edge halved, or every edge.
     """
-    comm, d = part.comm, part.dimension
-    ends, n_nodes = np.array([*combinations(range(d + 1), 2)]), int(comm.max(part.node_ids.max(initial=0))) + 1
+    edges = _Edges(part)
+    marked = edges.keys(chosen).ravel() if every_edge else edges.longest(chosen)
+    for _ in range(_CLOSURES):
+        cut = edges.find(marked)[0]
+        marked = np.union1d(marked, edges.longest(cut[cut < part.n_simplices]))
+    return _split(edges, marked, lambda ends: ends.mean(axis=1))
 
-    def edges_of(simplices: Ints) -> Ints:
-        """(simplex, edge) numbers that are the same on all ranks."""
-        return part.node_ids[part.simplices[simplices][:, ends]].astype(np.int64) @ [n_nodes, 1]
 
-    def longest_of(simplices: Ints) -> Ints:
-        lengths = _squared_lengths(part.points, part.simplices[simplices][:, ends])
-        return edges_of(simplices)[np.arange(len(simplices)), lengths.argmax(axis=1)]
+def cut_along(part: Part, level: Callable[[Floats], Floats]) -> Part:
+    """The same elements, with a node where a function of (axis, point) points changes sign on an edge. Collective."""
+    edges, values = _Edges(part), level(part.coordinates)
+    signs = np.sign(values)[part.simplices[: part.n_simplices]]
+    near = np.flatnonzero(signs.min(axis=1) * signs.max(axis=1) < 0)
+    at_ends = values[part.simplices[near][:, edges.corners]]
+    marked = edges.keys(near)[
+        (at_ends.prod(axis=2) < 0) & (np.abs(at_ends).min(axis=2) > _SNAP * np.ptp(at_ends, axis=2))
+    ]
 
-    marked = edges_of(chosen).ravel() if every_edge else longest_of(chosen)
-    for closure in range(_CLOSURES + 1):
-        touched = rank_among(comm, np.concatenate(np.divmod(marked, n_nodes)), part.node_ids)[0] >= 0
+    def zeros(ends: Floats) -> Floats:
+        start, step = ends[:, 0].T, (ends[:, 1] - ends[:, 0]).T
+        fractions, signs = np.full(len(ends), 0.5), np.sign(level(start))
+        for bit in range(2, 50):
+            fractions += 0.5**bit * signs * np.sign(level(start + fractions * step))
+        return (start + fractions.clip(_SNAP, 1 - _SNAP) * step).T
+
+    return _split(edges, marked, zeros) if part.comm.any(len(marked)) else part
+
+
+class _Edges:
+    """A part's edges, by keys that are the same on all ranks. `corners` is (edge, 2) in a simplex."""
+
+    def __init__(self, part: Part) -> None:
+        self.part, self.corners = part, np.array([*combinations(range(part.dimension + 1), 2)])
+        self.n_nodes = int(part.comm.max(np.int64(part.node_ids.max(initial=0)))) + 1
+
+    def keys(self, simplices: Ints) -> Ints:
+        """(simplex, edge)."""
+        return self.part.node_ids[self.part.simplices[simplices][:, self.corners]].astype(np.int64) @ [self.n_nodes, 1]
+
+    def longest(self, simplices: Ints) -> Ints:
+        """(simplex,) keys."""
+        lengths = _squared_lengths(self.part.points, self.part.simplices[simplices][:, self.corners])
+        return self.keys(simplices)[np.arange(len(simplices)), lengths.argmax(axis=1)]
+
+    def find(self, marked: Ints) -> tuple[Ints, Ints]:
+        """The simplices with an edge that any rank has marked, and their (simplex, edge) places among those, or −1."""
+        part = self.part
+        touched = rank_among(part.comm, np.concatenate(np.divmod(marked, self.n_nodes)), part.node_ids)[0] >= 0
         near = np.flatnonzero(touched[part.simplices].sum(axis=1) > 1)
-        numbers = rank_among(comm, marked, edges_of(near))[0]
-        cut = near[(numbers >= 0).any(axis=1)]
-        if closure < _CLOSURES:
-            marked = np.union1d(marked, longest_of(cut[cut < part.n_simplices]))
-    new_ids, first = np.unique(numbers[numbers >= 0], return_index=True)
-    edges = part.simplices[near][:, ends][numbers >= 0][first]
-    nodes, classes, parents = _children(part, cut, edges, ends)
+        places = rank_among(part.comm, marked, self.keys(near))[0]
+        return near[(cut := (places >= 0).any(axis=1))], places[cut]
 
+
+def _split(known: _Edges, marked: Ints, place: Callable[[Floats], Floats]) -> Part:
+    """With a new node on each marked edge: `place` gives (edge, axis) from the (edge, 2, axis) ends."""
+    part, (cut, numbers) = known.part, known.find(marked)
+    comm, d = part.comm, part.dimension
+    new_ids, first = np.unique(numbers[numbers >= 0], return_index=True)
+    edges = part.simplices[cut][:, known.corners][numbers >= 0][first]
+    nodes, classes, parents = _children(part, cut, edges, known.corners)
     counts = np.ones(len(part.simplices), np.int64)
     counts[cut] = np.bincount(parents, minlength=len(cut))
     rows, places = np.repeat(np.arange(len(counts)), counts), ranges(0 * counts, counts)
@@ -57,11 +96,13 @@ def bisect(part: Part, chosen: Ints, every_edge: bool) -> Part:
     columns["id"], total = rank_among(comm, keys[rows < part.n_simplices], keys)
     added = total - part.facts.n_simplices
     facts = replace(part.facts, n_simplices=total, n_cells=part.facts.n_cells + added, simplicial=False)
-    points = np.vstack([part.points, part.points[edges].mean(axis=1)])
-    return unpack(comm, facts, [Parcel(np.append(part.node_ids, n_nodes + new_ids), points, columns)], in_order=True)
+    points = np.vstack([part.points, place(part.points[edges])])
+    return unpack(
+        comm, facts, [Parcel(np.append(part.node_ids, known.n_nodes + new_ids), points, columns)], in_order=True
+    )
 
 
-def _squared_lengths(points: Ints, edges: Ints) -> Ints:
+def _squared_lengths(points: Floats, edges: Ints) -> Floats:
     """(...) for (..., 2) nodes; rounded, so that equal edges are told apart by their numbers."""
     return ((points[edges[..., 0]] - points[edges[..., 1]]) ** 2).sum(axis=-1).astype(np.float32)
 
@@ -69,7 +110,7 @@ def _squared_lengths(points: Ints, edges: Ints) -> Ints:
 def _children(part: Part, cut: Ints, edges: Ints, ends: Ints) -> tuple[Ints, Ints, Ints]:
     """(child, corner) nodes, (child, facet) classes, and the ascending (child,) position of its parent in `cut`.
 
-    The middle of row k of the ascending (edge, 2) `edges` is the node that follows the old ones by k.
+    The new node on row k of the ascending (edge, 2) `edges` is the node that follows the old ones by k.
     """
     old, base = len(part.points), len(part.points) + len(edges)
     keys = np.append(edges.astype(np.int64) @ [base, 1], base**2)

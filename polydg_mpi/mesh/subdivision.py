@@ -1,12 +1,14 @@
 """Smaller elements inside the present ones, on the ranks that own them. They do not depend on the number of ranks."""
 
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
 
-from polydg_mpi.arrays import Ints, offsets
+from polydg_mpi.arrays import Bools, Ints, offsets
 from polydg_mpi.mesh.bisection import bisect
 from polydg_mpi.mesh.distribute import parcel_of, unpack
+from polydg_mpi.mesh.faces import BOUNDARY, connected_pieces
 from polydg_mpi.mesh.graph_kernels import cell_centres, cell_links, components
 from polydg_mpi.mesh.halving import FOLDED_FROM, Cells, Walls, fold_depths, halve
 from polydg_mpi.mesh.part import Part
@@ -28,17 +30,28 @@ def subdivide(part: Part, children: Ints) -> tuple[Part, Ints]:
     return _regrouped(part, labels)
 
 
+def separate(part: Part, apart: Callable[[Ints, Ints], Bools]) -> tuple[Part, Ints]:
+    """The part whose elements also end between any neighbours that are `apart`, and their parents. Collective.
+
+    `apart` takes two (facet,) arrays of simplices.
+    """
+    twins, width = _own_twins(part), part.dimension + 1
+    facets = np.flatnonzero(twins >= 0)
+    twins.flat[facets[apart(facets // width, twins.flat[facets] // width)]] = BOUNDARY
+    return _regrouped(part, connected_pieces(twins, part.element_of[: part.n_simplices].astype(np.int64)))
+
+
+def _own_twins(part: Part) -> Ints:
+    """(simplex, facet) as `twins`, with ghosts left out."""
+    return np.where(part.twins < part.twins.size, part.twins, BOUNDARY).astype(np.int32)
+
+
 def _halved(part: Part, children: Ints) -> Ints:
     """(simplex,) new elements. In each round, an element whose volume is over its share is cut in two."""
     count = part.n_simplices
     own, parents = np.arange(count), part.element_of[:count]
-    keys = parents.astype(np.int64)
-    if not part.facts.unmixed:  # u has a kink between materials
-        materials = np.searchsorted(sorted(part.facts.materials), part.materials[:count])
-        keys = keys * len(part.facts.materials) + materials * (children > 1)[parents]
-    twins = np.where(part.twins < count * (part.dimension + 1), part.twins, -1).astype(np.int32)
     centres = cell_centres(part.points, part.simplices[:count], part.volumes[:count], own, part.volumes[:count])
-    starts, neighbours = cell_links(twins, own, keys)
+    starts, neighbours = cell_links(_own_twins(part), own, parents.astype(np.int64))
     cells = Cells(starts, neighbours, part.volumes[:count], centres - np.append(part.facts.bounds[0], 0)[:3])
     facets = part.boundary_facets[children[part.elements_of(part.boundary_facets)] > 1]
     walls = Walls.of(part.points, part.simplices, facets, facets // (part.dimension + 1))

@@ -22,6 +22,7 @@ class Step(NamedTuple):
     """The step from `start` to `time`, with Σ_j differences[j] uⁿ⁺¹⁻ʲ/length for u_t and the weight θ on its end.
 
     `start` is the last step's `time` to the last bit, so that both see a switch there from the same side.
+    With `keeps_mean`, the load at the start is that which gives the step's mean together with the load at its end.
     """
 
     start: float
@@ -29,6 +30,7 @@ class Step(NamedTuple):
     length: float
     differences: Sequence[float]
     theta: float
+    keeps_mean: bool = False
 
 
 @dataclass(eq=False)
@@ -44,10 +46,11 @@ class Term:
     unresolved: Floats | None = None
 
     def __post_init__(self) -> None:
-        # The solution follows a prescribed value at once, so only supplies are integrated over a step.
-        is_value = self.inflow or (self.wall is not None and self.wall.prescribes_value)
+        # The solution follows a prescribed value at once, so that is taken at the end of a step, not as its mean.
+        self._is_value = self.inflow or (self.wall is not None and self.wall.prescribes_value)
         formulas = self.datum.expressions if self.moving else [self.factor]
-        self.switches = [] if is_value else time_switches(formulas, AXES)
+        # A Robin value must stay in step with its coefficient, which is sampled.
+        self.switches = [] if self.wall and self.wall.robin.varies_in_time else time_switches(formulas, AXES)
 
     def factors(self, times: Floats | float) -> Floats:
         values = evaluate(self.factor, {"t": times})
@@ -62,23 +65,31 @@ class Term:
         A term that switches is differenced like u, from its integral. A pulse then delivers its exact charge,
         wherever its ends fall between the time levels. Switches that travel are watched at the (axis, point) `places`.
         """
-        if self.switches:
-            weights = np.cumsum(step.differences)[:-1]
-            ends = np.append(step.time, step.start - step.length * np.arange(len(weights)))
-            times = ends[:-1, None] - step.length * _MIDPOINTS
-            if not self.moving:
-                return [(step.time, float(weights @ self.factors(times).mean(axis=1)))]
-            states = self._states(np.append(times, ends), places)
-            if (states != states[:, :1]).any():
-                # Two Gauss points on each stretch of a step in which no switch changes.
-                changes = np.append(True, (np.diff(states[:, : times.size]) != 0).any(axis=0))
-                firsts = np.flatnonzero(changes | (np.arange(times.size) % len(_MIDPOINTS) == 0))
-                starts, sizes = firsts / len(_MIDPOINTS), np.diff(firsts, append=times.size) / len(_MIDPOINTS)
-                return [
-                    (step.time - step.length * (start + size * node), weights[int(start)] * size / 2)
-                    for start, size in zip(starts, sizes)
-                    for node in _GAUSS
-                ]
+        if self.switches and self._is_value and step.keeps_mean:
+            doubled = [(time, 2 * weight) for time, weight in self._means(step._replace(theta=0.5), places)]
+            return [*doubled, (step.time, -float(self.factors(step.time)))]
+        return self._means(step, places) if self.switches and not self._is_value else self._levels(step)
+
+    def _means(self, step: Step, places: Floats) -> list[tuple[float, float]]:
+        weights = np.cumsum(step.differences)[:-1]
+        ends = np.append(step.time, step.start - step.length * np.arange(len(weights)))
+        times = ends[:-1, None] - step.length * _MIDPOINTS
+        if not self.moving:
+            return [(step.time, float(weights @ self.factors(times).mean(axis=1)))]
+        states = self._states(np.append(times, ends), places)
+        if (states != states[:, :1]).any():
+            # Two Gauss points on each stretch of a step in which no switch changes.
+            changes = np.append(True, (np.diff(states[:, : times.size]) != 0).any(axis=0))
+            firsts = np.flatnonzero(changes | (np.arange(times.size) % len(_MIDPOINTS) == 0))
+            starts, sizes = firsts / len(_MIDPOINTS), np.diff(firsts, append=times.size) / len(_MIDPOINTS)
+            return [
+                (step.time - step.length * (start + size * node), weights[int(start)] * size / 2)
+                for start, size in zip(starts, sizes)
+                for node in _GAUSS
+            ]
+        return self._levels(step)
+
+    def _levels(self, step: Step) -> list[tuple[float, float]]:
         levels = (step.start, 1 - step.theta), (step.time, step.theta)
         return [(time, weight * float(self.factors(time))) for time, weight in levels if weight]
 

@@ -27,8 +27,13 @@ class Damper:
         formulas = [formula for field in evolution.operators[0].equation.fields for formula in field.expressions]
         self._switches = time_switches(formulas, AXES)
 
-    def has_switched(self, end: float) -> bool:
-        """Whether data switch in the step that ends then, or have in the two before it."""
+    def is_due(self, steps: int, end: float) -> bool:
+        """Whether the step that follows this many and ends then is damped in any case.
+
+        The first two are, unless they would damp the waves of a flow; and the three from each switch of the data on.
+        """
+        if steps < 2 and self.evolution.operators[0].equation.velocity.is_zero:
+            return True
         if not self._switches:
             return False
         variables = dict(zip(AXES, self._simulation.part.facts.places[:, :, None]))
@@ -36,16 +41,20 @@ class Damper:
         states = np.nan_to_num(np.vstack(evaluate_all(self._switches, variables | {"t": times})))
         return bool((states != states[:, :1]).any())
 
-    def rings(self, x: Floats, guess: Floats, levels: list[Floats]) -> bool:
-        """Whether the new level x is far from the parabola through the last three, whose value is `guess`."""
-        parts = x - guess, x - levels[0], levels[0] - levels[1], x
+    def rings(self, x: Floats, guess: Floats, levels: list[Floats], end: float) -> bool:
+        """Whether the new level x is far from the `guess` by the last levels, in modes that decay within a step."""
+        parts = x - guess, x - levels[0], levels[0] - levels[:2][-1], x
         third, first, before, size = np.sqrt(self._simulation.comm.sum(np.array([np.vdot(v, v) for v in parts])))
-        return bool(third > max(_RINGING * max(first, before), _NOISE * size))
+        if third <= max(_RINGING * max(first, before), _NOISE * size):
+            return False
+        return bool(
+            self.length * self._simulation.comm.sum(np.vdot(parts[0], self.evolution.apply(parts[0], end))) > third**2
+        )
 
     def step(self, level: Floats, now: float, end: float, shift: Floats) -> Floats:
         """The next level, where `shift` is the (element,) mass over half a step. The load is linear in time."""
         evolution = self.evolution
-        first, last = (evolution.load(Step(now, end, self.length, (1.0, -1.0), theta)) for theta in (0.0, 1.0))
+        first, last = (evolution.load(Step(now, end, self.length, (1.0, -1.0), theta, not theta)) for theta in (0, 1))
         supplies = first[0, :, :1].copy(), last[0, :, :1]
         if evolution.varies_in_time:
             first += evolution.apply(level, end) - evolution.apply(level, now)

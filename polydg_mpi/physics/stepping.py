@@ -125,10 +125,10 @@ class Stepper:
 
     def _trapezoid_or_damped(self, damper: Damper) -> Floats:
         """Crank–Nicolson's step, unless the solution has just been rough in time, or turns out to be."""
-        if len(self.levels) == 3 and not damper.has_switched(self._next_time):
+        if not damper.is_due(len(self.levels) - 1, self._next_time):
             guess = self._guess()
             x = self._diffuse(self.formula, self.levels, guess, None)
-            if not damper.rings(x, guess, self.levels):
+            if not damper.rings(x, guess, self.levels, self._next_time):
                 return x
         return damper.step(self.levels[0], self.time, self._next_time, self._usual_shift)
 
