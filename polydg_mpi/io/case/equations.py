@@ -85,8 +85,11 @@ def _cell_model(line: Line, deck: Deck, values: Values) -> Any:
     file = replace(line, text=name)
     looks_like_file = bool(re.search(r"[./\\]", name)) or is_file(line.folder / f"{name}.cellml")
     if name.lower() in MODEL_NAMES or not looks_like_file:
-        with line.blamed():
-            return cell_model(name, **parameters)
+        try:
+            with line.blamed():
+                return cell_model(name, **parameters)
+        except OverflowError:
+            line.fail("the parameters are too large to compute with. Check their exponents and units")
     from polydg_mpi.io.cellml import read_cellml
 
     path = file.existing_file(".cellml", deck.path.parent)

@@ -192,6 +192,7 @@ def test_text_as_people_save_it(folder, data):
         ("PROBLEM heat\nTIMESTEP 1\nSTOPTIME 0", "not after the start"),
         (f"PROBLEM monodomain\n{TISSUE}CELL 1 hodgkin", "no cell model"),
         (f"PROBLEM monodomain\n{TISSUE}CELL 1 fhn q=1", "'q'"),
+        (f"PROBLEM monodomain\n{TISSUE}CELL 1 cubic rest=1e308", "too large"),
         (f"PROBLEM bidomain\n{TISSUE}DIFF 1 1", "DIFI and DIFE"),
     ],
 )
