@@ -176,7 +176,8 @@ def _prepare(
         requests = requests_of(job.output, model)
     probe_points(part, requests.probes)
     check_data(part, model, time.start if time else 0.0, thorough)
-    notice_jumps_inside(part, model, time.start if time else 0.0)
+    if not job.settings.accuracy:  # whose passes cut along the jumps
+        notice_jumps_inside(part, model, time.start if time else 0.0)
     notice_unused_degrees(model, job.settings)
     if time and time.actual_step != time.step:
         monitor.notice(

@@ -34,6 +34,8 @@ def notice_jumps_inside(part: Part, model: Model, time: float) -> None:
                 f"The diffusion jumps inside {count:,} of {part.facts.n_elements:,} elements. Their polynomials cannot "
                 "follow that, and fluxes may be far too large. Make each region a material (REGION) whose border "
                 "follows the cells' faces, and agglomerate after that (NPOLY)"
+                + "; or add an ACCURACY, which cuts the mesh there"
+                * (not model.membranes)
             )
 
 

@@ -60,6 +60,9 @@ class Engine(Protocol):
     def user_chose(self, option: str) -> bool:
         """Whether the user gave this option, such as pc_type, to the main solver."""
 
+    def user_factorises(self) -> bool:
+        """Whether the user's own preconditioner for the main solver is a factorisation."""
+
     def krylov(
         self,
         comm: Comm,

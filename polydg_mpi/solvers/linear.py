@@ -86,7 +86,7 @@ class LinearSolver:
                 if not self._falls_back():
                     raise self._failure(f"the matrix is not positive on {error} elements", True) from None
                 return self._set_up(True)
-        self.strategy.used = "direct" if self.direct else "iterative"
+        self.strategy.used = "direct" if self.direct or (users and engine().user_factorises()) else "iterative"
         # Where the mass dominates, residual/shift bounds the error closely, which saves a cycle in each solve.
         massive = len(self._multigrids) == 1 and self._multigrids[0].mass_dominates
         self._unit = self.comm.min(system.shift.min(initial=np.inf)) if massive or not definite else 1.0

@@ -71,6 +71,10 @@ def _was_used(name: str) -> bool:
     return bool(used.value)
 
 
+def user_factorises() -> bool:
+    return PETSc.Options().getString("pc_type", "") in ("lu", "cholesky")
+
+
 def user_chose(option: str) -> bool:
     return bool(PETSc.Options().hasName(option))
 

@@ -33,6 +33,10 @@ def user_chose(option: str) -> bool:
     return False
 
 
+def user_factorises() -> bool:
+    return False
+
+
 def coarse_solver(comm: Comm, matrix: Assembled, symmetric: bool) -> Map:
     options = {"SymmetricMode": True}
     try:

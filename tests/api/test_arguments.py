@@ -74,3 +74,9 @@ def test_a_mesh_whose_arrays_do_not_fit_is_refused(name, change):
     mesh = dg.box([2, 2])
     with pytest.raises(dg.InputError, match="row"):
         replace(mesh, **{name: change(getattr(mesh, name))})
+
+
+@pytest.mark.parametrize(("preconditioner", "kind"), [("lu", "direct"), ("jacobi", "iterative")])
+def test_the_summary_names_the_users_own_solver(preconditioner, kind):
+    solution = solve(dg.Diffusion(source=1), dg.box([3, 3]), petsc_options={"pc_type": preconditioner})
+    assert solution.summary["solver"]["kind"] == kind
