@@ -2,6 +2,7 @@
 
 import atexit
 import os
+import signal
 import sys
 import threading
 import time
@@ -182,6 +183,9 @@ def engine_name() -> str:
         if wanted:
             raise InputError(f"POLYDG_ENGINE is petsc, but: {error}. Run `make setup`, or `polydg doctor`") from None
         return "scipy"
+    # PETSc ends the process on a closed pipe, where a Python program expects an exception.
+    with suppress(ValueError, TypeError, AttributeError):  # not the main thread, or no such signal or handler
+        signal.signal(signal.SIGPIPE, signal.getsignal(signal.SIGPIPE))
     return "petsc"
 
 

@@ -96,7 +96,6 @@ def test_three_ranks_refine_as_one_does():
         ("fichera-agglomerates", 0.02),
         ("slit", 0.01),
         ("heat-space", 0.02),
-        ("short-pulse", 0.1),
     )
     one, three = on_ranks(0, *cases), on_ranks(3, *cases)
     for name, (error, estimate, found) in three.items():

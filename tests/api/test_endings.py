@@ -113,3 +113,8 @@ def test_a_kill_during_the_estimate_leaves_the_result(tmp_path):
     found = summary(tmp_path / "results")
     assert found["time"]["final"] == 0.4 and found["estimate"]["relative"] is None
     assert len(list(tmp_path.glob("results/frames/*"))) == 5
+
+
+def test_a_closed_pipe_stays_an_exception():
+    program = "import os, polydg_mpi as dg; dg.is_root(); r, w = os.pipe(); os.close(r); os.write(w, b'x')"
+    assert "BrokenPipeError" in python("-c", program, status=1).stderr

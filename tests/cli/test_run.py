@@ -61,7 +61,7 @@ def test_a_lymph3d_folder_on_two_ranks_speaks_once_and_logs_it(tmp_path):
 def test_check_counts_unknowns_and_writes_nothing(tmp_path, capsys):
     before = set(_init("diffusion", tmp_path).iterdir())
     assert main(["check", str(tmp_path), "--set", "NPOLY 60", "--set", "DEGREE 3"]) == 0
-    assert re.search(r"unknowns +1,200\n.*memory +about \d+ MB", capsys.readouterr().out, re.DOTALL)
+    assert re.search(r"unknowns +1,200\n.*memory +about [\d,]+ MB", capsys.readouterr().out, re.DOTALL)
     assert main(["check", str(tmp_path), "--set", "DIRI 99"]) == 2
     assert re.fullmatch("error: --set: DIRI.*99.*\n", capsys.readouterr().err)
     assert set(tmp_path.iterdir()) == before
