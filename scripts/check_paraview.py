@@ -12,11 +12,11 @@ from pathlib import Path
 ROOT = Path(__file__).resolve().parents[1]
 POLYDG = sys.argv[1] if sys.argv[1:] else ROOT / ".venv/bin/polydg"
 RUNS = {
-    "vtu": ("brain/brain.input", "MPIFILE views", "OUTPUT gradient"),
+    "vtu": ("brain/brain.input", "MPIFILE views", "OUTPUT gradient error"),
     "vtu of few cells": ("cube/cube.input",),
-    "pvtu": ("cube/cube.input", "REFINE 4", "DEGREE 2"),
+    "pvtu": ("cube/cube.input", "REFINE 4", "DEGREE 2", "ESTIMATE 0"),
     "pvd": ("heart/bidomain.input", "STOPTIME 2", "ADAPT 4", "OUTPUT apd"),
-    "pvd of pvtu": ("heat/heat.input", "REFINE 4", "DEGREE 3", "STOPTIME 2e-4"),
+    "pvd of pvtu": ("heat/heat.input", "REFINE 4", "DEGREE 3", "STOPTIME 2e-4", "ESTIMATE 0"),
 }
 MESHES = {
     "tetrahedra": "--cells 4 4 4 --npoly 9",

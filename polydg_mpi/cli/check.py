@@ -16,13 +16,12 @@ def execute(arguments: argparse.Namespace) -> None:
         from polydg_mpi.api import check_case  # slow to load, so after the case has been found sound
 
         size = check_case(case, console)
+        remark = " at most" if case.settings.adapt else " at first" if case.settings.accuracy else ""
         lines = {
             "problem": f"{case.problem.name} in {size['dimension']}D",
             "cells": f"{size['cells']:,}",
             "elements": f"{size['elements']:,}",
-            "unknowns": f"{size['dofs']:,}"
-            + " at most" * (case.settings.adapt is not None)
-            + " at first" * bool(case.settings.accuracy),
+            "unknowns": f"{size['dofs']:,}{remark}",
             **({"steps": f"{size['steps']:,}"} if size["steps"] else {}),
             "memory": f"about {size['memory_mb']:,.0f} MB, of {size['available_mb']:,.0f} MB available",
         }
