@@ -7,6 +7,7 @@ import signal
 import subprocess
 import sys
 import time
+from functools import partial
 from pathlib import Path
 
 import pytest
@@ -64,7 +65,9 @@ def polydg(*arguments, **options):
 def start_until_written(folder, pattern, *arguments, ranks=0):
     """Start the command in a folder, and wait for a file there. Returns the process, and the ranks' process ids."""
     program = "import os, runpy; open(f'{os.getpid()}.pid', 'w').close(); runpy.run_module('polydg_mpi')"
-    process, deadline = start(["-c", program, *arguments], ranks=ranks, cwd=folder), time.monotonic() + 240
+    heeding = partial(signal.signal, signal.SIGINT, signal.SIG_DFL)  # tests in a background job would ignore Ctrl-C
+    process = start(["-c", program, *arguments], ranks=ranks, cwd=folder, preexec_fn=heeding)
+    deadline = time.monotonic() + 240
     while not any(folder.glob(pattern)):
         assert process.poll() is None and time.monotonic() < deadline, finish(process, 1)
         time.sleep(0.01)

@@ -83,7 +83,9 @@ def attempt(megabytes):
         return error
 
 attempt(10_000)
-print(attempt(110), attempt(40))  # each rank is thought to need 70
+outcomes = attempt(110), attempt(40)  # each rank is thought to need 70
+if dg.is_root():
+    print(*outcomes)
 """
 
 
