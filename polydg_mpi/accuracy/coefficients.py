@@ -15,7 +15,7 @@ from polydg_mpi.expressions.tree import AXES, Expression
 from polydg_mpi.mesh.bisection import cut_along
 from polydg_mpi.mesh.part import Part
 from polydg_mpi.mesh.subdivision import separate
-from polydg_mpi.operators.equation import cells_for, one_sided
+from polydg_mpi.operators.equation import cells_for, given_by_cell, one_sided
 from polydg_mpi.operators.form import Form, normals
 from polydg_mpi.space.cutting import jump_surfaces
 from polydg_mpi.space.patches import cell_patches
@@ -26,7 +26,7 @@ _CONTRAST = 1.5  # between the cells of an element; and between its arithmetic a
 def split_at_jumps(part: Part, diffusion: Field, time: float) -> tuple[Part, Ints]:
     """The part whose elements end where the diffusion jumps, and their (element,) parents. Collective."""
     surfaces = [level for level in jump_surfaces(diffusion) if "t" not in level.variables]
-    by_cell = not diffusion.variables <= {*AXES, "t"} or not (diffusion.same_everywhere or part.facts.unmixed)
+    by_cell = given_by_cell(part, diffusion)
     if not (surfaces or (by_cell and not part.facts.simplicial)):
         return part, np.arange(part.n_elements)
     cut = part

@@ -20,7 +20,8 @@ from polydg_mpi.physics.settings import FIRST_STEPS, Time, in_steps
 from polydg_mpi.physics.simulation import Simulation, default_tolerance
 from polydg_mpi.physics.steady import Steady
 from polydg_mpi.physics.stepping import march
-from polydg_mpi.space.peaks import is_resolved, resolving_step
+from polydg_mpi.space.peaks import is_resolved
+from polydg_mpi.space.pulses import resolving_step
 
 FAR_OFF = 0.05
 """A run warns of a relative error above this."""

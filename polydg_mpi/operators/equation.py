@@ -120,6 +120,11 @@ def constant_on(part: Part, field: Field) -> Bools:
     return constant
 
 
+def given_by_cell(part: Part, field: Field) -> bool:
+    """Whether a value needs the cell that a point lies in, and not just its element: by an array, or its material."""
+    return not (field.variables <= {*AXES, "t"} and (field.same_everywhere or part.facts.unmixed))
+
+
 def cells_for(
     field: Field, time: float, part: Part, degree: int, simplices: Ints | None = None, most: int = CHUNK_POINTS
 ) -> Iterator[Patches]:

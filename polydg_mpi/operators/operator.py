@@ -7,8 +7,7 @@ import numpy as np
 from polydg_mpi.arrays import Floats, Ints
 from polydg_mpi.expressions.calculus import is_opaque
 from polydg_mpi.expressions.field import Field
-from polydg_mpi.expressions.tree import AXES
-from polydg_mpi.operators.equation import Equation
+from polydg_mpi.operators.equation import Equation, given_by_cell
 from polydg_mpi.operators.form import Form, Method
 from polydg_mpi.operators.loads import oscillation, volume_load, wall_load
 from polydg_mpi.operators.terms import Step, Term, load_terms
@@ -126,7 +125,7 @@ class Operator:
 
     def _small_rule(self, datum: Field) -> PointSet | None:
         """The small rules suit a source that moves and is known to be smooth."""
-        if self._points is None or not datum.varies_in_time or not datum.variables <= {*AXES, "t"}:
+        if self._points is None or not datum.varies_in_time or given_by_cell(self.space.part, datum):
             return None
         smooth = not (jump_surfaces(datum) or any(map(is_opaque, datum.expressions)))
-        return self._points() if smooth and (datum.same_everywhere or self.space.part.facts.unmixed) else None
+        return self._points() if smooth else None

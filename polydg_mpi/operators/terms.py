@@ -76,7 +76,7 @@ class Term:
         times = ends[:-1, None] - step.length * _MIDPOINTS
         if not self.moving:
             return [(step.time, float(weights @ self.factors(times).mean(axis=1)))]
-        states = self._states(np.append(times, ends), places)
+        states = switch_states(self.switches, np.append(times, ends), places)
         if (states != states[:, :1]).any():
             # Two Gauss points on each stretch of a step in which no switch changes.
             changes = np.append(True, (np.diff(states[:, : times.size]) != 0).any(axis=0))
@@ -93,10 +93,11 @@ class Term:
         levels = (step.start, 1 - step.theta), (step.time, step.theta)
         return [(time, weight * float(self.factors(time))) for time, weight in levels if weight]
 
-    def _states(self, times: Floats, places: Floats) -> Floats:
-        """(switch and place, time)."""
-        variables = {"t": times} | dict(zip(AXES, places[:, :, None]))
-        return np.nan_to_num(np.vstack(evaluate_all(self.switches, variables)))
+
+def switch_states(switches: list[Expression], times: Floats, places: Floats) -> Floats:
+    """(switch and place, time) the values of `time_switches` at the (axis, point) places."""
+    variables = {"t": times} | dict(zip(AXES, places[:, :, None]))
+    return np.nan_to_num(np.vstack(evaluate_all(switches, variables)))
 
 
 def load_terms(datum: Field, wall: Wall | None = None, moves: bool = False, inflow: bool = False) -> list[Term]:

@@ -10,9 +10,8 @@ import numpy as np
 
 from polydg_mpi.arrays import Floats
 from polydg_mpi.expressions.calculus import time_switches
-from polydg_mpi.expressions.evaluate import evaluate_all
 from polydg_mpi.expressions.tree import AXES
-from polydg_mpi.operators.terms import Step
+from polydg_mpi.operators.terms import Step, switch_states
 from polydg_mpi.physics.evolution import Evolution, norm
 
 _RINGING = 0.25  # a third difference of this share of the first is no longer smooth in time
@@ -36,9 +35,8 @@ class Damper:
             return True
         if not self._switches:
             return False
-        variables = dict(zip(AXES, self._simulation.part.facts.places[:, :, None]))
         times = end - self.length * np.linspace(0, 3, 25)
-        states = np.nan_to_num(np.vstack(evaluate_all(self._switches, variables | {"t": times})))
+        states = switch_states(self._switches, times, self._simulation.part.facts.places)
         return bool((states != states[:, :1]).any())
 
     def rings(self, x: Floats, guess: Floats, levels: list[Floats], end: float) -> bool:

@@ -8,7 +8,7 @@ import numpy as np
 from polydg_mpi.arrays import Floats, Ints, ranges
 from polydg_mpi.errors import InputError, SolverError
 from polydg_mpi.expressions.field import Field
-from polydg_mpi.expressions.tree import AXES
+from polydg_mpi.operators.equation import given_by_cell
 from polydg_mpi.operators.loads import volume_load
 from polydg_mpi.physics import cells
 from polydg_mpi.physics.cells import CellModel
@@ -45,15 +45,21 @@ class Population:
         means = points.reduce(np.add, values * points.mean_weights)
         rooms = means[:count] - 0.9 * floor - 0.1 * lowest, 0.9 * ceiling + 0.1 * highest - means[:count]
         swings = values - points.spread(means)
-        factors = np.ones((count, len(points.elements)))
-        for room, swing in zip(rooms, (-swings[:count], swings[:count])):
-            room, reach = np.maximum(room, 0), points.reduce(np.maximum, swing)
-            factors = np.minimum(factors, np.divide(room, reach, out=np.ones_like(room), where=reach > room))
+        factors = _shrinking_factors(points, swings[:count], *rooms)
         level = np.append(np.arange(count), np.flatnonzero(cell.stiff))
         state_of = np.append(np.arange(count), np.resize(level, len(values) - count))
         values = points.spread(means) + swings * points.spread(factors[state_of])
         np.clip(values[:count], floor, ceiling, out=values[:count])  # round-off alone
         return values
+
+
+def _shrinking_factors(points: PointSet, swings: Floats, below: Floats, above: Floats) -> Floats:
+    """(..., group) factors up to 1 that keep (..., point) swings about the mean within the room below and above it."""
+    factors = np.ones_like(below)
+    for room, swing in ((below, -swings), (above, swings)):
+        room, reach = np.maximum(room, 0), points.reduce(np.maximum, swing)
+        factors = np.minimum(factors, np.divide(room, reach, out=np.ones_like(room), where=reach > room))
+    return factors
 
 
 Stage = Callable[[Population, Floats, Floats | None], Floats]
@@ -103,19 +109,16 @@ class Membranes:
             return values[:, 0]
         projected = self._at_points(field, points, time)
         means = points.reduce(np.add, projected * points.mean_weights)
-        swings, factors = projected - points.spread(means), np.ones(len(means))
-        for sign in (-1, 1):
-            room = np.maximum(np.maximum.reduceat((sign * values).max(axis=1), patches.runs[:-1]) - sign * means, 0)
-            reach = points.reduce(np.maximum, sign * swings)
-            factors = np.minimum(factors, np.divide(room, reach, out=np.ones_like(room), where=reach > room))
+        lowest = np.minimum.reduceat(values.min(axis=1), patches.runs[:-1])
+        highest = np.maximum.reduceat(values.max(axis=1), patches.runs[:-1])
+        swings = projected - points.spread(means)
+        factors = _shrinking_factors(points, swings, means - lowest, highest - means)
         return (points.spread(means) + swings * points.spread(factors)).clip(low, high)
 
     def _is_by_cell(self, field: Field) -> bool:
         """Whether the field's value needs the cell that a point lies in, which the small rules do not know."""
-        facts = self.simulation.part.facts
-        return not facts.simplicial and not (
-            field.variables <= {*AXES, "t"} and (field.same_everywhere or facts.unmixed)
-        )
+        part = self.simulation.part
+        return not part.facts.simplicial and given_by_cell(part, field)
 
     def _at_points(self, field: Field, points: PointSet, time: float) -> Floats:
         if self._is_by_cell(field):

@@ -1,4 +1,4 @@
-"""Smooth data that are too sharp for their samples: smaller pieces in space, and a shorter step in time.
+"""Smooth data that are too sharp for a quadrature rule, and the smaller pieces that resolve them.
 
 Samples cannot find a peak that lies between them, so sharpness is judged from bounds of the formula's parts.
 """
@@ -14,10 +14,9 @@ import numpy as np
 
 from polydg_mpi.arrays import Bools, Floats, Ints, ranges, slices
 from polydg_mpi.expressions.bounds import Feature, Interval, affine_parts, enclose, features, magnitude
-from polydg_mpi.expressions.calculus import derivative, time_switches
 from polydg_mpi.expressions.evaluate import evaluate, evaluate_all
 from polydg_mpi.expressions.field import Field
-from polydg_mpi.expressions.tree import AXES, NORMALS, Expression, apply, postorder
+from polydg_mpi.expressions.tree import AXES, NORMALS, Expression, postorder
 from polydg_mpi.mesh.part import Part
 from polydg_mpi.space.cutting import Pieces, as_patches, bisect, cut, join, jump_surfaces, split_at_planes, whole
 from polydg_mpi.space.patches import Patches, cell_patches, over_cells, over_facets
@@ -28,8 +27,6 @@ _DEPTH = 26  # halvings of a piece's width
 _SINGULAR_SHARE = 2.0**-10  # no depth resolves a singularity, so its pieces stay this large
 _NEGLIGIBLE = 0.02  # of ∫|f|: a bound, which the true error stays far below
 _GROUP = 16  # simplices that are first tested together
-_HALVINGS = 20  # of a time step
-_BEAM = 1024  # stretches of time that are searched at once
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,7 +44,7 @@ class _Gauge:
 
     def on_boxes(self, low: Floats, high: Floats) -> Bools:
         """(box,) whether a piece inside may be too sharp, for (axis, box) corners."""
-        bounds = enclose(self._arguments, _box(low, high, self.time))
+        bounds = enclose(self._arguments, box_variables(low, high, self.time))
         return np.broadcast_to(self._errors(bounds, 1.0)[0] > _TOLERANCE, low.shape[1:])
 
     def on_pieces(self, pieces: Pieces) -> tuple[Floats, Floats]:
@@ -72,11 +69,11 @@ class _Gauge:
         corners, affine = np.ascontiguousarray(pieces.corners.transpose(0, 2, 1)), affine_parts(roots)
         values = {
             node: np.broadcast_to(value, corners.shape[1:])
-            for node, value in zip(affine, evaluate_all(affine, _at(corners, self.time)))
+            for node, value in zip(affine, evaluate_all(affine, point_variables(corners, self.time)))
         }
         known = {node: (value.min(axis=0), value.max(axis=0)) for node, value in values.items()}
         box = {"t": (np.float64(self.time),) * 2} | dict.fromkeys(NORMALS, (-1.0, 1.0))
-        return enclose(roots, box, known, _at(corners.mean(axis=1), self.time)), values
+        return enclose(roots, box, known, point_variables(corners.mean(axis=1), self.time)), values
 
     @property
     def _arguments(self) -> tuple[Expression, ...]:
@@ -143,20 +140,20 @@ def _error(kind: str, low: Any, high: Any, scale: float, degree: int, curved: bo
     return 1.0, 0.01 * height * (spread / (2 * reach + np.hypot(2 * reach, spread))) ** order
 
 
-def _at(points: Floats, time: Any) -> dict[str, Any]:
+def point_variables(points: Floats, time: Any) -> dict[str, Any]:
     return {"z": 0.0, "t": time} | dict(zip(AXES, points))
 
 
-def _box(low: Floats, high: Floats, time: float) -> dict[str, Interval]:
+def box_variables(low: Floats, high: Floats, time: float) -> dict[str, Interval]:
     return {"z": (np.float64(0),) * 2, "t": (np.float64(time),) * 2} | dict(zip(AXES, zip(low, high)))
 
 
-def _is_hat(low: float, high: float) -> bool:
+def is_hat(low: float, high: float) -> bool:
     """Whether max(g, 0) is 0 on most of g's range, unlike a guard such as max(r, 1e-12)."""
     return bool(0 < 4 * high < -low < np.inf)
 
 
-def _is_front(divisor: Expression, near: float, far: float) -> bool:
+def is_front(divisor: Expression, near: float, far: float) -> bool:
     """Whether a divisor grows exponentially, so that its own front is all that matters."""
     return not far < 1e9 * near and any(node.operation in ("exp", "cosh") for node in postorder([divisor]))
 
@@ -165,18 +162,20 @@ def _gauge(roots: tuple[Expression, ...], time: float, part: Part, degree: int) 
     """None if the rule suits the whole bounding box. It depends on the whole mesh alone, not on this rank's share."""
     found = [feature for feature in features(roots) if not feature.argument.variables.isdisjoint(AXES)]
     box, scales = part.facts.bounds[:, :, None], {}
-    bounds = enclose([feature.argument for feature in found], _box(box[0], box[1], time))
+    bounds = enclose([feature.argument for feature in found], box_variables(box[0], box[1], time))
     for feature in found:
         low, high = (float(np.ravel(end)[0]) for end in bounds[feature.argument])
         near, far = magnitude((low, high))
         if feature.kind == "peak":
             # The bound may be far above the true top, and the samples far below.
-            seen = np.nan_to_num(evaluate(feature.argument, _at(part.facts.samples, time)), posinf=0.0).max()
+            seen = np.nan_to_num(
+                evaluate(feature.argument, point_variables(part.facts.samples, time)), posinf=0.0
+            ).max()
             scales[feature] = max(min(high, max(seen, 0.0)), -50.0)
         elif feature.kind == "pole":
-            if not _is_front(feature.argument, near, far):
+            if not is_front(feature.argument, near, far):
                 scales[feature] = float(near <= 1e-24 * far)
-        elif feature.kind != "hat" or _is_hat(low, high):
+        elif feature.kind != "hat" or is_hat(low, high):
             scales[feature] = high
     gauge = _Gauge(roots, time, degree, scales)
     return gauge if scales and gauge.on_boxes(box[0], box[1]).any() else None
@@ -325,128 +324,3 @@ def is_resolved(field: Field, time: float, part: Part, degree: int, facets: Ints
     for patches in subdivide([field], time, part, degree, chunks()):
         total += patches.integrals(np.abs(field(patches, time, finite=False))).sum()
     return bool(doubt <= _NEGLIGIBLE * total)
-
-
-def resolving_step(
-    fields: Iterable[Field], places: Floats, start: float, stop: float, step: float, switches: bool = False
-) -> float:
-    """The longest of step, step/2, …, step/2²⁰ whose time levels resolve the fields, near the (axis, point) places.
-
-    That is about 2 steps for each standard deviation of a pulse, and 10 for each period of a wave. Jumps are ignored;
-    but with `switches`, a level must lie within each pulse such as `t > 0.42 and t < 0.44`.
-    """
-    roots = tuple(dict.fromkeys(e for field in fields for e in field.expressions if "t" in e.variables))
-    if not roots or stop <= start:
-        return step
-    with np.errstate(all="ignore"):
-        timed = {(f.kind, f.argument): f for f in features(roots) if "t" in f.argument.variables}
-        rate = max((_rate(feature, places, start, stop) for feature in timed.values()), default=0.0)
-        pulses = [_pulses(root, places, start, stop, step / 2**_HALVINGS) for root in roots if switches]
-    begin, end = np.hstack([np.empty((2, 0)), *pulses]) - start
-    for _ in range(_HALVINGS):
-        if rate * step <= 1.05 and (np.floor(begin / step + 1e-6) + 1 < end / step - 1e-6).all():
-            break
-        step /= 2
-    return step
-
-
-def _over_time(expression: Expression, places: Floats, times: Floats, length: float) -> tuple[Floats, Floats]:
-    """(stretch,) bounds at (axis, stretch) places, from the (stretch,) times until `length` later."""
-    low, high = enclose([expression], _box(places, places, 0.0) | {"t": (times, times + length)})[expression]
-    return np.broadcast_to(low, times.shape), np.broadcast_to(high, times.shape)
-
-
-def _rate(feature: Feature, places: Floats, start: float, stop: float) -> float:
-    """The steps that a feature needs in a unit of time."""
-    kind, g = feature.kind, feature.argument
-    places = places[:, :1] if g.variables == {"t"} else _with_nearest(feature, places, start, stop)
-    if kind in ("pole", "hat"):
-        low, high = _over_time(g, places, np.full(places.shape[1], start), stop - start)
-        near, far = magnitude((low, high))
-        if kind == "hat" and _is_hat(low.min(), high.max()):
-            kind, g = "front", g / high.max()
-        elif kind == "pole" and near.max() > 0 and not _is_front(g, near.max(), far.max()):
-            kind, g, places = "peak", -apply("log", apply("abs", g) / near[near > 0].min()), places[:, near > 0]
-        else:  # no step resolves a singularity
-            return 0.0
-    slope = derivative(g, "t")
-    at, times = _telling_times(kind, g, places, start, stop)
-    found = np.broadcast_arrays(times, *evaluate_all([g, slope, derivative(slope, "t")], _at(at, times)))
-    _, values, slopes, bends = np.array(found)[:, np.isfinite(found).all(axis=0)]
-    if len(values) == 0:
-        return 0.0
-    slopes, curvatures = np.abs(slopes), np.sqrt(np.abs(bends))
-    if kind == "wave":
-        return float(np.maximum(slopes, curvatures).max() * 10 / (2 * np.pi))
-    if kind == "peak":
-        # A low top is that of a spot which no place is near, unless the pulse lies outside the run.
-        best = values.argmax()
-        is_top = slopes[best] <= 3 * curvatures[best] or (bends[best] == 0 and g.variables != {"t"})
-        heights = np.exp(values - (values[best] if is_top else max(values[best], 0.0)))
-        return float((np.maximum(1.6 * slopes, 2 * curvatures) * np.cbrt(heights)).max())
-    heights = np.exp(-np.abs(values) / 3) if kind == "front" else 2 / (1 + values**2)
-    return float((np.maximum(slopes, curvatures) * heights).max())
-
-
-def _with_nearest(feature: Feature, places: Floats, start: float, stop: float) -> Floats:
-    """The (axis, point) places, and those in their box to which Newton's method follows the feature at a few times."""
-    if feature.kind == "wave":
-        return places
-    g, times = feature.argument, np.linspace(start, stop, 9)
-    target = g * g if feature.kind in ("front", "slope") else g if feature.kind == "pole" else -g
-    values = np.broadcast_to(evaluate(target, _at(places[:, :, None], times)), (places.shape[1], len(times)))
-    moved = places[:, np.fmin(values, np.inf).argmin(axis=0)].astype(float)
-    slopes = [derivative(target, name) for name in AXES[: len(places)]]
-    pairs = [(slope, derivative(slope, name)) for slope, name in zip(slopes, AXES)]
-    for _ in range(4):
-        for row, limits, pair in zip(moved, places, pairs):
-            slope, bend = evaluate_all(pair, _at(moved, times))
-            row[:] = np.clip(row - np.where(bend > 0, np.nan_to_num(slope / bend), 0), limits.min(), limits.max())
-    return np.hstack([places, moved])
-
-
-def _telling_times(kind: str, g: Expression, places: Floats, start: float, stop: float) -> tuple[Floats, Floats]:
-    """(axis, sample) places and (sample,) times: evenly spread, and ever closer where the feature is highest."""
-    length = (stop - start) / 128
-    rows, times = np.repeat(np.arange(places.shape[1]), 128), np.tile(start + length * np.arange(128), places.shape[1])
-    found = [(rows, times + length / 2)]
-    for _ in range(0 if kind == "wave" else 20):
-        low, high = _over_time(g, places[:, rows], times, length)
-        heights = high if kind == "peak" else -magnitude((low, high))[0]
-        live = np.flatnonzero((high - low > 0.25) & (heights >= min(heights.max(), 0) - 30))
-        if len(live) == 0:
-            break
-        live, length = live[np.argsort(-heights[live], kind="stable")[:_BEAM]], length / 4
-        rows, times = np.repeat(rows[live], 4), (times[live, None] + length * np.arange(4)).ravel()
-        found.append((rows, times + length / 2))
-    rows, times = map(np.concatenate, zip(*found))
-    return places[:, rows], times
-
-
-def _pulses(root: Expression, places: Floats, start: float, stop: float, shortest: float) -> Floats:
-    """(2, pulse) the times between which a formula is switched on or off. Of many, it finds the first."""
-    switches = time_switches([root], AXES)
-    pulses = [np.empty((2, 0))]
-    for travels in {switch.variables != {"t"} for switch in switches}:
-        chosen = [switch for switch in switches if travels or switch.variables == {"t"}]
-        at = places if travels else places[:, :1]
-        rows, times, length = np.arange(at.shape[1]), np.full(at.shape[1], float(start)), stop - start
-        while len(rows) and length > max(shortest * 1e-3, 8 * np.spacing(max(abs(start), abs(stop)))):
-            length /= 4
-            rows, times = np.repeat(rows, 4), (times[:, None] + length * np.arange(4)).ravel()
-            box = _box(at[:, rows], at[:, rows], 0.0) | {"t": (times - length / 64, times + length * 65 / 64)}
-            bounds = enclose(chosen, box)
-            live = np.flatnonzero(reduce(np.logical_or, [bounds[s][0] != bounds[s][1] for s in chosen]))
-            live = live[np.argsort(times[live], kind="stable")[:_BEAM]]
-            rows, times = rows[live], times[live]
-        order = np.lexsort((times, rows))
-        rows, times = rows[order], times[order] + length / 2
-        first = np.flatnonzero((np.diff(rows) == 0) & (np.diff(times) > max(shortest, 4 * length)))
-        begin, end = times[first], times[first + 1]
-        if travels:  # two fronts that happen to pass a place together are no pulse
-            around = begin + (end - begin) * np.array([[-0.01], [0.5], [1.01]])
-            values = evaluate(root, dict.fromkeys(root.variables, 1.0) | _at(at[:, rows[first]], around))
-            real = (values[1] - values[0]) * (values[1] - values[2]) > 0
-            begin, end = begin[real], end[real]
-        pulses.append(np.array([begin, end]))
-    return np.hstack(pulses)
