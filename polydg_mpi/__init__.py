@@ -15,10 +15,16 @@ if TYPE_CHECKING:
     from polydg_mpi.api.entry import solve as solve
     from polydg_mpi.api.solution import Solution as Solution
     from polydg_mpi.api.toolbox import Discretisation as Discretisation
+    from polydg_mpi.equations.bidomain import Bidomain as Bidomain
+    from polydg_mpi.equations.diffusion import Diffusion as Diffusion
+    from polydg_mpi.equations.heat import Heat as Heat
+    from polydg_mpi.equations.monodomain import Monodomain as Monodomain
+    from polydg_mpi.equations.tissue.cells import CellModel as CellModel
+    from polydg_mpi.equations.tissue.cells import cell_model as cell_model
+    from polydg_mpi.equations.tissue.cells.cellml import load_cellml as load_cellml
     from polydg_mpi.errors import InputError as InputError
     from polydg_mpi.errors import PolyDGError as PolyDGError
     from polydg_mpi.errors import SolverError as SolverError
-    from polydg_mpi.io.cellml import load_cellml as load_cellml
     from polydg_mpi.io.meshes import read_mesh as read_mesh
     from polydg_mpi.io.meshes import write_mesh as write_mesh
     from polydg_mpi.launch import is_root as is_root
@@ -28,36 +34,39 @@ if TYPE_CHECKING:
     from polydg_mpi.mesh.tagging import tag_cells as tag_cells
     from polydg_mpi.mesh.tagging import tag_faces as tag_faces
     from polydg_mpi.monitor import Monitor as Monitor
-    from polydg_mpi.physics.cells import CellModel as CellModel
-    from polydg_mpi.physics.cells import cell_model as cell_model
-    from polydg_mpi.physics.problems import Bidomain as Bidomain
-    from polydg_mpi.physics.problems import CellArray as CellArray
-    from polydg_mpi.physics.problems import Diffusion as Diffusion
-    from polydg_mpi.physics.problems import Dirichlet as Dirichlet
-    from polydg_mpi.physics.problems import Heat as Heat
-    from polydg_mpi.physics.problems import Monodomain as Monodomain
-    from polydg_mpi.physics.problems import Neumann as Neumann
-    from polydg_mpi.physics.problems import Robin as Robin
-    from polydg_mpi.physics.settings import Adapt as Adapt
-    from polydg_mpi.physics.settings import Output as Output
-    from polydg_mpi.physics.settings import Time as Time
+    from polydg_mpi.problem.settings import Adapt as Adapt
+    from polydg_mpi.problem.settings import Output as Output
+    from polydg_mpi.problem.settings import Time as Time
+    from polydg_mpi.problem.statement import CellArray as CellArray
+    from polydg_mpi.problem.statement import Dirichlet as Dirichlet
+    from polydg_mpi.problem.statement import Neumann as Neumann
+    from polydg_mpi.problem.statement import Problem as Problem
+    from polydg_mpi.problem.statement import Robin as Robin
+    from polydg_mpi.problem.statement import Unknown as Unknown
+    from polydg_mpi.problem.statement import coefficient as coefficient
+    from polydg_mpi.problem.weak_form import WeakForm as WeakForm
     from polydg_mpi.space.bases import SimplexBasis as SimplexBasis
 
 _HOMES = {
     "api.entry": "run solve",
     "api.solution": "Solution",
     "api.toolbox": "Discretisation",
+    "equations.bidomain": "Bidomain",
+    "equations.diffusion": "Diffusion",
+    "equations.heat": "Heat",
+    "equations.monodomain": "Monodomain",
+    "equations.tissue.cells": "CellModel cell_model",
+    "equations.tissue.cells.cellml": "load_cellml",
     "errors": "InputError PolyDGError SolverError",
-    "io.cellml": "load_cellml",
     "io.meshes": "read_mesh write_mesh",
     "launch": "is_root",
     "mesh.generators": "box voronoi",
     "mesh.model": "Mesh",
     "mesh.tagging": "tag_cells tag_faces",
     "monitor": "Monitor",
-    "physics.cells": "CellModel cell_model",
-    "physics.problems": "Bidomain CellArray Diffusion Dirichlet Heat Monodomain Neumann Robin",
-    "physics.settings": "Adapt Output Time",
+    "problem.settings": "Adapt Output Time",
+    "problem.statement": "CellArray Dirichlet Neumann Problem Robin Unknown coefficient",
+    "problem.weak_form": "WeakForm",
     "space.bases": "SimplexBasis",
 }
 _HOME_OF = {name: module for module, names in _HOMES.items() for name in names.split()}

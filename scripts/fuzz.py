@@ -31,7 +31,7 @@ from polydg_mpi.errors import InputError
 from polydg_mpi.expressions.evaluate import evaluate
 from polydg_mpi.expressions.parse import FUNCTIONS, leaves, parse_tensor
 from polydg_mpi.io.case import read_case
-from polydg_mpi.io.case.keywords import KEYWORDS, LYMPH3D_ONLY
+from polydg_mpi.io.case.keywords import LYMPH3D_ONLY, built_in_keywords
 from polydg_mpi.io.meshes import read_mesh, write_mesh
 from polydg_mpi.io.text import read_text
 from polydg_mpi.mesh.generators import voronoi
@@ -83,7 +83,7 @@ NUMBERS = (
 )
 MARKS = ("", " ", "\n", "\n\n", "\n ", "\t", "\r", "\0", "²", "٣", "İ", "\u2028", "x" * 300, "(" * 200, "-" * 200)
 MARKS += tuple("\"'#!=,.*/\\[]()<>&$^%+-~")
-WORDS = {"case": (*KEYWORDS, *sorted(LYMPH3D_ONLY), "all", "t"), "expressions": tuple(sorted(FUNCTIONS))}
+WORDS = {"case": (*built_in_keywords(), *sorted(LYMPH3D_ONLY), "all", "t"), "expressions": tuple(sorted(FUNCTIONS))}
 
 
 def samples_of(parser: str, folder: Path) -> Iterator[Files]:

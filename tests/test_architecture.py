@@ -8,7 +8,21 @@ import polydg_mpi as dg
 from tests.support import ROOT, python
 
 PACKAGE = ROOT / "polydg_mpi"
-LAYERS = ["", "expressions", "mesh", "space", "solvers", "operators", "physics", "accuracy", "io", "api", "cli"]
+LAYERS = [
+    "",
+    "expressions",
+    "mesh",
+    "space",
+    "solvers",
+    "terms",
+    "problem",
+    "drive",
+    "accuracy",
+    "io",
+    "equations",
+    "api",
+    "cli",
+]
 
 
 def imports():

@@ -18,13 +18,16 @@ def percent(share: float) -> str:
     return f"{share:.{decimals}%}" if share >= 1e-3 else f"{share:.1e}"
 
 
-def warning(estimate: Estimate, part: Part, accuracy: float | None) -> str:
-    """The notice that this estimate calls for, or nothing. An `accuracy` that is met allows over 5%. Collective."""
+def warning(estimate: Estimate, name: str, part: Part, accuracy: float | None) -> str:
+    """The notice that an unknown's estimate calls for, or nothing. An `accuracy` allows over 5%. Collective."""
+    whose = f" of {name}" * (name != "u")
     if estimate.relative is None or estimate.causes is None:
         place = f". The trouble lies {_place(part, estimate.causes.energies)}" if estimate.causes else ""
-        return f"The error is not estimated: {estimate.reason}{place}"
+        return f"The error{whose} is not estimated: {estimate.reason}{place}"
     if estimate.relative > FAR_OFF and accuracy is None:
-        start = f"The estimated error is {percent(estimate.relative)}" + " or more" * (not estimate.causes.converges)
+        start = f"The estimated error{whose} is {percent(estimate.relative)}" + " or more" * (
+            not estimate.causes.converges
+        )
         remedy = f"Add the line ACCURACY {FAR_OFF:g}, or in Python accuracy={FAR_OFF:g}"
         if (estimate.time or 0.0) > (estimate.space or 0.0):
             return f"{start}. Most of it comes from the time step. {remedy}"
@@ -33,9 +36,9 @@ def warning(estimate: Estimate, part: Part, accuracy: float | None) -> str:
         wanted = f"{max(estimate.relative / 4, 1e-9):.1g}"
         remedy = f"Lower ACCURACY to {wanted}" if accuracy else f"Add the line ACCURACY {wanted}"
         return (
-            f"The estimated error of u is {percent(estimate.relative)}, but that of its gradient is {percent(energy)} "
-            f"in the energy norm, so fluxes may be far off. Most of it lies {_place(part, estimate.causes.energies)}. "
-            f"{remedy} if fluxes matter"
+            f"The estimated error of {name} is {percent(estimate.relative)}, but that of its gradient is "
+            f"{percent(energy)} in the energy norm, so fluxes may be far off. Most of it lies "
+            f"{_place(part, estimate.causes.energies)}. {remedy} if fluxes matter"
         )
     return ""
 

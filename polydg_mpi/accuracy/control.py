@@ -14,17 +14,17 @@ from polydg_mpi.accuracy.marking import refinement_for
 from polydg_mpi.accuracy.references import BUDGET, ROUND_OFF
 from polydg_mpi.accuracy.refinement import Obstacle, Refinement, simulation_on, unchanged
 from polydg_mpi.arrays import Floats
+from polydg_mpi.drive.memory_need import footprint
+from polydg_mpi.drive.simulation import Simulation
+from polydg_mpi.drive.steady import Steady
+from polydg_mpi.drive.time_step.marching import march
 from polydg_mpi.errors import PolyDGError
 from polydg_mpi.launch import engine_name
 from polydg_mpi.mesh.model import Mesh
 from polydg_mpi.mesh.part import Part
 from polydg_mpi.monitor import Monitor
-from polydg_mpi.physics.footprint import footprint
-from polydg_mpi.physics.model import Model
-from polydg_mpi.physics.settings import Settings, Time, in_steps
-from polydg_mpi.physics.simulation import Simulation
-from polydg_mpi.physics.steady import Steady
-from polydg_mpi.physics.stepping import march
+from polydg_mpi.problem.model import Model
+from polydg_mpi.problem.settings import Settings, Time, in_steps, to_tolerance
 from polydg_mpi.space.transfer import Embedding
 
 _AIM = 0.75  # of the accuracy: what a pass is sized for, so that it seldom falls just short
@@ -46,17 +46,22 @@ def first_elements(mesh: Mesh, settings: Settings) -> int | None:
 
 @dataclass(frozen=True)
 class Pass:
-    """One solve: its (element, mode) u at the end, its estimate, and the refinements that led to it."""
+    """One solve: its (component, element, mode) x at the end, its estimate, and the refinements that led to it."""
 
     simulation: Simulation
     steady: Steady | None
-    u: Floats
+    x: Floats
     estimate: Estimate
     history: History
 
     @property
+    def worst(self) -> tuple[str, Estimate]:
+        """The unknown that the next pass is sized for. All must meet the accuracy, since each may feed the others."""
+        return self.estimate.worst(self.simulation.model.main)
+
+    @property
     def error(self) -> float:
-        return np.inf if self.estimate.relative is None else self.estimate.relative
+        return np.inf if (relative := self.worst[1].relative) is None else relative
 
 
 class Search:
@@ -99,7 +104,7 @@ class Search:
         """While passes cost little, the gradient is resolved too: a thin layer hardly shows in the L2 norm."""
         if last.error > self.accuracy:
             return False
-        energy, before = last.estimate.energy or 0.0, self._energies[-1:]
+        energy, before = last.worst[1].energy or 0.0, self._energies[-1:]
         self._energies.append(energy)
         gaining = len(self._energies) <= _MOST_POLISHES and all(energy < 0.8 * earlier for earlier in before)
         return not (energy > self._energy_aim and gaining and self._work(last.simulation) < BUDGET / 4)
@@ -113,36 +118,37 @@ class Search:
         return unchanged(simulation).work(simulation.part)
 
     def _solved(self, simulation: Simulation, guess: Floats | None, guess_error: float, history: History) -> Pass:
-        time, steady = simulation.settings.time, None
+        time, steady, steps = simulation.settings.time, None, list[float]()
         with self.monitor.phase("solve"):
             if time:
-                u = march(simulation, time)
+                x, steps = march(simulation, time)
             else:
-                symmetric = simulation.operators["u"].form(0).matrix.symmetric
                 if not self.settings.tolerance and self._work(simulation) > BUDGET / 4:
-                    share = 0.01 if symmetric and engine_name() == "petsc" else 1e-4
+                    share = 0.01 if simulation.is_definite() and engine_name() == "petsc" else 1e-4
                     simulation.strategy.tolerance = max(share * min(self.accuracy / guess_error, 1), 1e-13)
                 steady = Steady(simulation, guess)
-                u = steady.u
+                x = steady.x
         with self.monitor.phase("estimate"):
-            estimate = estimate_error(simulation, u)
-        space, done = simulation.space, Pass(simulation, steady, u, estimate, history)
+            estimate = estimate_error(simulation, x)
+        done = Pass(simulation, steady, x, estimate, history)
         self.passes.append(
-            {"dofs": space.n_dofs, "estimate": estimate.relative} | ({"steps": time.steps} if time else {})
+            {"dofs": simulation.n_dofs, "estimate": estimate.relative} | ({"steps": len(steps)} if time else {})
         )
         self._errors.append(done.error)
         low, high = simulation.degree_range()
         self.monitor.info(
             f"pass {len(self.passes):<7} {simulation.part.facts.n_elements:,} elements of degree {low}"
-            f"{f' to {high}' * (high > low)}, {space.n_dofs:,} unknowns{f', {time.steps:,} steps' if time else ''}: "
-            + ("no estimate" if estimate.relative is None else f"error {percent(estimate.relative)}")
+            f"{f' to {high}' * (high > low)}, {simulation.n_dofs:,} unknowns"
+            f"{f', {len(steps):,} steps' if time else ''}: "
+            + ("no estimate" if estimate.relative is None else f"error {percent(done.error)}")
         )
         return done
 
     def _next(self, last: Pass) -> Pass:
-        estimate, simulation, time = last.estimate, last.simulation, last.simulation.settings.time
-        if time and estimate.relative is None and estimate.resolving_step < time.actual_step:
-            return self._refined(last, None, self._shortened(time, time.actual_step / estimate.resolving_step))
+        (name, estimate), simulation, time = last.worst, last.simulation, last.simulation.settings.time
+        unresolved = time.actual_step / estimate.resolving_step if time and not time.is_auto else 0.0
+        if time and estimate.relative is None and unresolved > 1:
+            return self._refined(last, None, self._shortened(time, unresolved))
         self._require_progress(last)
         assert estimate.causes is not None
         aim, in_space = _AIM * self.accuracy, last.error
@@ -150,7 +156,7 @@ class Search:
             in_space, of_step = estimate.space or 0.0, estimate.time or 0.0
             if of_step > (share := max(aim / 2, aim - in_space)):
                 shortening = min((of_step / share) ** (1 / time.order), 8)
-                time = self._shortened(time, max(shortening, time.actual_step / estimate.resolving_step))
+                time = self._shortened(time, max(shortening, unresolved))
             aim -= min(of_step, aim / 2)
             in_space *= of_step < _LOST  # the error in space means little then
         reduction = aim / in_space if in_space > aim else 1.0
@@ -158,14 +164,17 @@ class Search:
             reduction = min(self._energy_aim / (estimate.energy or 1.0), 0.5)
         if reduction == 1:
             return self._refined(last, None, time)
-        within = partial(refinement_for, simulation, last.u, estimate.causes, max(reduction, 0.03), of_energy=met)
+        u = last.x[self.model.rows(name)]
+        within = partial(refinement_for, simulation, u, estimate.causes, max(reduction, 0.03), of_energy=met)
         for growth in _GROWTHS[:-1]:
             with suppress(Obstacle):
                 return self._refined(last, within(growth), time)
         return self._refined(last, within(_GROWTHS[-1]), time)
 
     def _shortened(self, time: Time, factor: float) -> Time:
-        """With the step halved until it is shorter by at least this factor, so that the levels stay among the new."""
+        """With steps that are shorter by at least this factor. Equal ones are halved, so that their levels stay."""
+        if time.is_auto:
+            return to_tolerance(time, (time.tolerance or 0.0) / min(2 * factor**time.order, 100))
         count = time.steps * 2 ** max(ceil(log2(factor) - 1e-9), 1)
         if count > max(_MOST_STEPS, time.steps):
             raise Obstacle(f"it would take over {_MOST_STEPS:,} time steps. Ask for less, or use SCHEME bdf3")
@@ -173,16 +182,17 @@ class Search:
 
     def _refined(self, last: Pass, refinement: Refinement | None, time: Time | None) -> Pass:
         space, settings = last.simulation.space, replace(self.settings, time=time)
-        refinement, own = refinement or unchanged(last.simulation), np.arange(len(last.u))
+        refinement, own = refinement or unchanged(last.simulation), np.arange(space.part.n_elements)
         with self.monitor.phase("adapt"):
             history = last.history.then(space.part, refinement)
-            part, (children, degrees, frames, series) = rebalanced(
-                space.part, refinement, [*refinement, space.frames[own], space.series(last.u, own)]
+            part, (children, degrees, frames, *series) = rebalanced(
+                space.part, refinement, [*refinement, space.frames[own], *(space.series(u, own) for u in last.x)]
             )
             part, parents, degrees = Refinement(children, degrees).applied(part, self.model)
         with self.monitor.phase("assemble"):
             simulation = simulation_on(part, degrees, self.model, settings, _WITH_ESTIMATE)
-            guess = None if time else Embedding(space.polynomials, frames, simulation.space, parents).prolong(series)
+            embedding = Embedding(space.polynomials, frames, simulation.space, parents)
+            guess = None if time else np.array([embedding.prolong(component) for component in series])
         return self._solved(simulation, guess, last.error, history)
 
     def _require_progress(self, last: Pass) -> None:

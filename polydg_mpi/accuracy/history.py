@@ -8,7 +8,7 @@ from polydg_mpi.accuracy.refinement import Refinement
 from polydg_mpi.arrays import Floats, Ints
 from polydg_mpi.mesh.distribute import balanced_owners, carry, migrate
 from polydg_mpi.mesh.part import Part
-from polydg_mpi.physics.model import Model
+from polydg_mpi.problem.model import Model
 from polydg_mpi.space.polynomials import basis_sizes
 
 _TOLERATED_IMBALANCE = 1.15

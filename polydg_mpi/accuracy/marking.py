@@ -5,8 +5,8 @@ import numpy as np
 from polydg_mpi.accuracy.references import SpaceError
 from polydg_mpi.accuracy.refinement import Refinement, total, unchanged
 from polydg_mpi.arrays import Floats
-from polydg_mpi.physics.settings import MAX_DEGREE
-from polydg_mpi.physics.simulation import Simulation
+from polydg_mpi.drive.simulation import Simulation
+from polydg_mpi.problem.settings import MAX_DEGREE
 
 _SMOOTH = 0.3  # where the modes that are missing are below this share of the highest ones, a higher degree pays
 _RATE = 1.2  # elsewhere, m children leave m^(−1.2) of the squared error, as on a rough boundary
@@ -18,19 +18,19 @@ def refinement_for(
 ) -> Refinement:
     """One that is likely to multiply the error by `reduction`, with at most `growth` times the elements. Collective.
 
-    The error is that in L2, unless `of_energy`.
+    u is the (component, element, mode) unknown that has this error, which is that in L2 unless `of_energy`.
     If m children leave m^(−s) of an element's squared error η², the fewest elements are m = (λ η²)^(1/(1 + s)), for
     one λ. An element whose coefficients decay fast gets a higher degree instead (Mavriplis, Comput. Methods Appl. Mech.
     Engrg. 116, 1994).
     """
     part, degrees = simulation.part, unchanged(simulation).degrees
     causes = error.energies / total(part, error.energies) if of_energy else _causes(simulation, error)
-    highest = simulation.space.highest_modes(u)
+    highest = np.sum([simulation.space.highest_modes(component) for component in u], axis=0)
     smooth = (error.local < _SMOOTH**2 * highest) & (degrees < MAX_DEGREE)
     # All blocks have the size of the highest degree, so that is raised only for most of the error.
     if total(part, causes[smooth]) < 0.6:
         smooth &= degrees < simulation.space.max_degree
-    gain = np.divide(error.local, highest, out=np.ones(len(u)), where=smooth)
+    gain = np.divide(error.local, highest, out=np.ones(len(degrees)), where=smooth)
     most = 2**part.dimension if part.facts.simplicial else _MOST_CHILDREN
 
     def choice(scale: float) -> tuple[Refinement, Floats]:

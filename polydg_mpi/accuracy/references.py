@@ -16,21 +16,22 @@ from typing import NamedTuple
 
 import numpy as np
 
-from polydg_mpi.accuracy.coefficients import hidden_resistances, unheld_on_walls
+from polydg_mpi.accuracy.coefficients import hidden_resistances, unheld_on_boundary
 from polydg_mpi.accuracy.layers import layer_errors
 from polydg_mpi.accuracy.refinement import Obstacle, Refinement, simulation_on, solver_for_steps, total, unchanged
-from polydg_mpi.arrays import Floats
+from polydg_mpi.arrays import Bools, Floats
+from polydg_mpi.drive.simulation import Simulation
 from polydg_mpi.launch import engine_name
 from polydg_mpi.monitor import Monitor
-from polydg_mpi.operators.norms import energies
-from polydg_mpi.physics.settings import MAX_DEGREE, Settings
-from polydg_mpi.physics.simulation import Simulation
+from polydg_mpi.problem.settings import MAX_DEGREE, Settings
 from polydg_mpi.solvers.linear import Strategy
 from polydg_mpi.space.space import Space
 from polydg_mpi.space.transfer import Embedding
+from polydg_mpi.terms.form import Form
+from polydg_mpi.terms.norms import energies
 
 Solver = Callable[[Simulation, Floats], Floats]
-"""The (element, mode) solution of a simulation, from a guess."""
+"""The (component, element, mode) solution of a simulation, from a guess."""
 
 BUDGET = 0.5
 """The work, as `Refinement.work` counts it, that any estimate may take."""
@@ -46,7 +47,7 @@ _STALLED = 0.8  # changes that fall more slowly than by this factor do not conve
 
 
 class SpaceError(NamedTuple):
-    """The estimated error of a function, and where it lies.
+    """The estimated error of one unknown, and where it lies.
 
     Attributes:
         norm: the L2 norm of the best reference.
@@ -54,7 +55,7 @@ class SpaceError(NamedTuple):
         local: (element,) the part of `squares` that the element's polynomials cannot hold. The rest has spread there
             from wherever the energy's error lies.
         energies: (element,) ∫ a∇e·∇e + c e², over that of u on the whole domain.
-        projection: (element, mode) the L2 projection of e.
+        projection: (component, element, mode) the L2 projection of e.
         converges: False if refinement shows no limit, so that these are too small by any factor.
     """
 
@@ -79,60 +80,99 @@ class _Change(NamedTuple):
     energy: float
 
 
-def space_error(simulation: Simulation, u: Floats, solve: Solver, time: float, cost: float = 1.0) -> SpaceError:
-    """The error of the (element, mode) u at this time. A call of `solve` costs this many steady solves. Collective."""
+def space_errors(
+    simulation: Simulation, x: Floats, solve: Solver, time: float, cost: float = 1.0
+) -> dict[str, SpaceError]:
+    """The error of each unknown in the (component, element, mode) x at this time, by name. Collective.
+
+    A call of `solve` costs this many steady solves of one component.
+    """
     part, budget = simulation.part, BUDGET / cost
-    refinement = _first_refinement(simulation, u, budget)
-    sequence = _Sequence(simulation, u, time, _tolerance(simulation, refinement.work(part) > budget))
+    refinement = _first_refinement(simulation, x, budget)
+    sequence = _Sequence(simulation, x, time, _tolerance(simulation, refinement.work(part) > budget))
     while True:
         budget -= refinement.work(sequence.finest.part)
         sequence.extend(refinement, solve)
-        if sequence.has_settled():
+        if not (unsettled := [track for track in sequence.tracks.values() if not track.has_settled()]):
             break
-        refinement = sequence.where_changed()
-        if refinement.work(sequence.finest.part) > budget and not sequence.is_singular():
+        marked = np.any([track.where_changed() for track in unsettled], axis=0)
+        refinement = Refinement(np.where(marked, 2**part.dimension, 1), unchanged(sequence.finest).degrees)
+        if refinement.work(sequence.finest.part) > budget and not any(track.is_singular() for track in unsettled):
             break
-    return sequence.error()
+    return {name: track.error() for name, track in sequence.tracks.items()}
 
 
 class _Sequence:
-    """Ever finer references for u. The last is `best`, a function on the simulation `finest`. All is collective."""
+    """Ever finer references for x. All is collective.
 
-    def __init__(self, simulation: Simulation, u: Floats, time: float, tolerance: float | None) -> None:
+    Attributes:
+        best, given, change: the last reference, x, and the last difference of two, on the simulation `finest`.
+        ancestors: (element,) the element of x's simulation that each of the finest lies in.
+        projection: the L2 projection of best − given onto x's own space.
+    """
+
+    def __init__(self, simulation: Simulation, x: Floats, time: float, tolerance: float | None) -> None:
         self.simulation, self.time, self.tolerance = simulation, time, tolerance
-        self.finest, self.best, self._given, self._ancestors = simulation, u, u, np.arange(len(u))
+        self.finest, self.best, self.given, self.change = simulation, x, x, x
+        self.ancestors, self.projection = np.arange(x.shape[1]), simulation.zeros()
+        self.tracks = {unknown.name: _Track(self, unknown.name) for unknown in simulation.model.unknowns}
         self._embeddings: list[tuple[Embedding, Space]] = []
-        self._changes: list[_Change] = []
-        self._projection = simulation.space.zeros()
 
     def extend(self, refinement: Refinement, solve: Solver) -> None:
-        coarse, settings = self.finest.space, self.simulation.settings
-        part, parents, degrees = refinement.applied(coarse.part, self.simulation.model)
-        solver = solver_for_steps(part, degrees, settings) if settings.time else "auto"
+        coarse, settings, model = self.finest.space, self.simulation.settings, self.simulation.model
+        part, parents, degrees = refinement.applied(coarse.part, model)
+        solver = solver_for_steps(part, degrees, settings, model) if settings.time else "auto"
         own = Settings(time=settings.time, solver=solver, tolerance=self.tolerance)
-        self.finest = finest = simulation_on(part, degrees, self.simulation.model, own)
+        self.finest = finest = simulation_on(part, degrees, model, own)
         finest.strategy = for_estimate(finest.strategy)
-        embedding = Embedding(coarse.polynomials, coarse.frames, finest.space, parents)
-        self._embeddings.append((embedding, coarse))
-        elements = np.arange(len(self.best))
-        guess = embedding.prolong(coarse.series(self.best, elements))
-        self._given = embedding.prolong(coarse.series(self._given, elements)) if self._changes else guess
-        untouched = np.bincount(self._ancestors, refinement.children > 1, len(self._projection)) == 0
-        self.best, self._ancestors = solve(finest, guess), self._ancestors[parents]
-
-        self._change = spread = self.best - guess
-        for embedding, coarser in reversed(self._embeddings):
-            spread = embedding.project(spread, coarser)
-        self._projection += spread
-        functions = [self.best, self.best - self._given] + [self._change] * bool(self._changes)
-        self._energies = energies(finest.operators["u"].form(self.time), functions, self.time)
-        self._changes.append(
-            _Change(self._norm(self._change), self._norm(spread[untouched]), total(part, self._energies[-1]))
+        embedding, elements = (
+            Embedding(coarse.polynomials, coarse.frames, finest.space, parents),
+            np.arange(self.best.shape[1]),
         )
 
+        def prolonged(x: Floats) -> Floats:
+            return np.array([embedding.prolong(coarse.series(u, elements)) for u in x])
+
+        guess = prolonged(self.best)
+        self.given = prolonged(self.given) if self._embeddings else guess
+        self._embeddings.append((embedding, coarse))
+        untouched = np.bincount(self.ancestors, refinement.children > 1, self.projection.shape[1]) == 0
+        self.best, self.ancestors = solve(finest, guess), self.ancestors[parents]
+        self.change = spread = self.best - guess
+        for step, coarser in reversed(self._embeddings):
+            spread = np.array([step.project(u, coarser) for u in spread])
+        self.projection += spread
+        for track in self.tracks.values():
+            track.record(spread[track.rows, untouched])
+
+
+class _Track:
+    """How one unknown changes along a sequence of references. All is collective."""
+
+    def __init__(self, sequence: _Sequence, name: str) -> None:
+        self.sequence, model = sequence, sequence.simulation.model
+        self.rows, self._components = model.rows(name), model.parts[name]
+        self._changes: list[_Change] = []
+
+    @property
+    def _forms(self) -> list[Form]:
+        return [self.sequence.finest.operators[name].form(self.sequence.time) for name in self._components]
+
+    def record(self, spread: Floats) -> None:
+        """After each new reference. `spread` is the change in the elements that were not refined for it."""
+        sequence, rows = self.sequence, self.rows
+        functions = [sequence.best[rows], sequence.best[rows] - sequence.given[rows]]
+        functions += [sequence.change[rows]] * bool(self._changes)
+        self._energies = np.sum(
+            [energies(form, list(own), sequence.time) for form, *own in zip(self._forms, *functions)], axis=0
+        )
+        energy = total(sequence.finest.part, self._energies[-1])
+        self._changes.append(_Change(self._norm(sequence.change[rows]), self._norm(spread), energy))
+
     def has_settled(self) -> bool:
-        changes, size = self._changes, self._norm(self.best - self._given)
-        if size <= ROUND_OFF * self._norm(self.best) or len(changes) == _MOST_LEVELS:
+        best = self.sequence.best[self.rows]
+        changes, size = self._changes, self._norm(best - self.sequence.given[self.rows])
+        if size <= ROUND_OFF * self._norm(best) or len(changes) == _MOST_LEVELS:
             return True
         # The first change is larger than its like, since it also raises the degree.
         limit = _STALLED / 4 if len(changes) == 2 else _STALLED
@@ -142,42 +182,40 @@ class _Sequence:
 
     def is_singular(self) -> bool:
         """Whether a few elements hold a large change in energy, so that more references are due whatever they cost."""
-        part, last = self.finest.part, self._energies[-1]
+        part, last = self.sequence.finest.part, self._energies[-1]
         worst = last[last > 0.1 * part.comm.max(last.max(initial=0.0))]
         count, held, whole = part.comm.sum(np.array([len(worst), worst.sum(), self._energies[0].sum()], float))
         few = count < 0.002 * part.facts.n_elements and held > 0.5 * self._changes[-1].energy
         return bool(few and held > _SINGULAR * whole and len(self._changes) < 4)
 
-    def where_changed(self) -> Refinement:
-        """Cuts the elements that hold much of the last change, in L2 or in energy."""
-        part, (children, degrees) = self.finest.part, unchanged(self.finest)
-        for squares in ((self._change**2).sum(axis=1), self._energies[-1]):
-            marked = squares > 0.1 * part.comm.max(squares.max(initial=0.0))
-            children = np.where(marked, 2**part.dimension, children)
-        return Refinement(children, degrees)
+    def where_changed(self) -> Bools:
+        """(element,) whether it holds much of the last change, in L2 or in energy."""
+        comm, measures = self.sequence.finest.comm, (squares_of(self.sequence.change[self.rows]), self._energies[-1])
+        return np.any([squares > 0.1 * comm.max(squares.max(initial=0.0)) for squares in measures], axis=0)
 
     def error(self) -> SpaceError:
-        finest, difference, steps = self.finest, self.best - self._given, self.simulation.settings.time
-        size, norm, changes = self._norm(difference), self._norm(self.best), self._changes
-        factor, duration = self._factor(size), self.time - steps.start if steps else np.inf
-        form, volume = finest.operators["u"].form(self.time), finest.part.facts.volume
-        if unheld_on_walls(form, self.best, self.time) > 0.01 * norm / volume**0.5:
+        sequence, changes, best = self.sequence, self._changes, self.sequence.best[self.rows]
+        finest, time, steps = sequence.finest, sequence.time, sequence.simulation.settings.time
+        difference = best - sequence.given[self.rows]
+        size, norm, volume = self._norm(difference), self._norm(best), finest.part.facts.volume
+        factor, duration = self._factor(size), time - steps.start if steps else np.inf
+        if max(unheld_on_boundary(form, u, time) for form, u in zip(self._forms, best)) > 0.01 * norm / volume**0.5:
             raise Obstacle(
                 "the diffusion is 0 on a Dirichlet boundary, so its value does not hold u. Give the diffusion a small "
                 "value there, or use another condition"
             )
-        layers = layer_errors(form, self.best, self.time, duration)
+        layers = np.sum([layer_errors(form, u, time, duration) for form, u in zip(self._forms, best)], axis=0)
         # A barrier takes its share of the energy from the rest, and so that share of the variation of u.
-        hidden = hidden_resistances(form, self._energies[0], self.time)
+        hidden = hidden_resistances(self._forms[0], self._energies[0], time)
         if share := total(finest.part, hidden) / max(total(finest.part, self._energies[0] + hidden), 1e-300):
-            variation = max(norm**2 - total(finest.part, finest.space.integrals(self.best)) ** 2 / volume, 0)
+            variation = max(norm**2 - sum(total(finest.part, finest.space.integrals(u)) ** 2 for u in best) / volume, 0)
             layers += [share**2 * variation * hidden / total(finest.part, hidden), hidden]
         squares, energy = (
-            np.bincount(self._ancestors, factor**2 * seen + unseen, len(self._projection))
-            for seen, unseen in zip(((difference**2).sum(axis=1), self._energies[1]), layers)
+            np.bincount(sequence.ancestors, factor**2 * seen + unseen, sequence.projection.shape[1])
+            for seen, unseen in zip((squares_of(difference), self._energies[1]), layers)
         )
-        projection, whole = factor * self._projection, total(finest.part, self._energies[0] + layers[1])
-        local = np.maximum(squares - (projection**2).sum(axis=1), 0)
+        projection, whole = factor * sequence.projection[self.rows], total(finest.part, self._energies[0] + layers[1])
+        local = np.maximum(squares - squares_of(projection), 0)
         stalled = len(changes) > 3 and all(
             new > _STALLED**2 * old for new, old in zip(changes[-1][1:], changes[-3][1:])
         )
@@ -189,13 +227,18 @@ class _Sequence:
     def _factor(self, size: float) -> float:
         """The ratio of the error to the whole difference `size`, for what the last reference lacks itself."""
         if len(changes := self._changes) == 1:
-            growth = max(self.finest.space.n_dofs / self.simulation.space.n_dofs, 1.01)
+            growth = max(self.sequence.finest.space.n_dofs / self.sequence.simulation.space.n_dofs, 1.01)
             return min((1 - growth**-_DECAY) ** -0.5, _LARGEST_FACTOR)
         rate = min(changes[-1].size / max(changes[-2].size, 1e-300), _STALLED)
         return min(1 + changes[-1].size / max(size, 1e-300) * rate / (1 - rate), _LARGEST_FACTOR)
 
     def _norm(self, u: Floats) -> float:
-        return total(self.finest.part, u * u) ** 0.5
+        return total(self.sequence.finest.part, u * u) ** 0.5
+
+
+def squares_of(x: Floats) -> Floats:
+    """(element,) the squared L2 norm of (component, element, mode) functions."""
+    return np.einsum("cei,cei->e", x, x)
 
 
 def for_estimate(strategy: Strategy) -> Strategy:
@@ -203,15 +246,15 @@ def for_estimate(strategy: Strategy) -> Strategy:
     return replace(strategy, monitor=Monitor(), prefix="estimate_", reduction=1e-4)
 
 
-def _first_refinement(simulation: Simulation, u: Floats, budget: float) -> Refinement:
+def _first_refinement(simulation: Simulation, x: Floats, budget: float) -> Refinement:
     """The finest that the budget allows; else halves of agglomerates, or a higher degree on plain cells."""
     part, (ones, degrees) = simulation.part, unchanged(simulation)
     higher, agglomerated = np.minimum(degrees + 1, MAX_DEGREE), part.facts.n_cells >= 2 * part.facts.n_elements
     choices = [Refinement(ones * (4 if agglomerated else 2**part.dimension), higher)]
     if agglomerated or simulation.space.max_degree == MAX_DEGREE:
         # Stray cells in which u hardly varies are not worth refining the mesh for.
-        single, detail = np.diff(part.starts) == 1, simulation.space.highest_modes(u)
-        halves = 2 - single * (total(part, detail[single]) < 0.01 * total(part, detail))
+        single, details = np.diff(part.starts) == 1, map(simulation.space.highest_modes, x)
+        halves = 2 - single * all(total(part, detail[single]) < 0.01 * total(part, detail) for detail in details)
         choices += [Refinement(4 * ones, degrees), Refinement(halves, degrees)]
     else:
         choices += [Refinement(ones, higher)]
@@ -225,7 +268,7 @@ def _tolerance(simulation: Simulation, large: bool) -> float | None:
         return None
     if engine_name() != "petsc":  # only PETSc's CG tests what is like the error
         return 1e-8
-    if not (large and simulation.operators["u"].form(0).matrix.symmetric):
+    if not (large and simulation.is_definite()):
         return 1e-4
     # A preconditioner that needs many iterations for each digit understates the error, as their square.
     digits = max(-np.log10(strategy.tolerance), 1) * max(strategy.solves, 1)

@@ -7,13 +7,13 @@ import numpy as np
 
 from polydg_mpi.accuracy.coefficients import split_at_jumps
 from polydg_mpi.arrays import Floats, Ints
+from polydg_mpi.drive.memory_need import footprint
+from polydg_mpi.drive.simulation import Simulation
 from polydg_mpi.mesh.part import Part
 from polydg_mpi.mesh.subdivision import subdivide
 from polydg_mpi.monitor import Monitor
-from polydg_mpi.physics.footprint import footprint
-from polydg_mpi.physics.model import Model
-from polydg_mpi.physics.settings import Settings
-from polydg_mpi.physics.simulation import Simulation
+from polydg_mpi.problem.model import Model
+from polydg_mpi.problem.settings import Settings
 from polydg_mpi.space.polynomials import basis_size, basis_sizes
 
 _MARGIN = 1.25  # on the memory that a run is thought to need
@@ -35,8 +35,10 @@ class Refinement(NamedTuple):
         parents = np.arange(part.n_elements)
         if part.comm.any((self.children > 1).any()):
             part, parents = subdivide(part, self.children)
-        part, sources = split_at_jumps(part, model.equations["u"].diffusion, model.binder.start or 0.0)
-        return part, parents[sources], self.degrees[parents[sources]]
+        for transport in model.transports.values():
+            part, sources = split_at_jumps(part, transport.diffusion, model.binder.start or 0.0)
+            parents = parents[sources]
+        return part, parents, self.degrees[parents]
 
     def work(self, part: Part) -> float:
         """That of one solve on the result, in units of about a second of one core. Collective.
@@ -55,10 +57,11 @@ def unchanged(simulation: Simulation) -> Refinement:
     return Refinement(np.ones_like(degrees), degrees)
 
 
-def solver_for_steps(part: Part, degrees: Ints, settings: Settings) -> str:
-    """The solver for runs in time that only the estimate needs. In 2D, factors soon pay for themselves."""
-    unknowns = total(part, basis_sizes(part.dimension)[degrees])
-    return "direct" if settings.solver == "direct" or (part.dimension == 2 and unknowns < _FACTORISED) else "auto"
+def solver_for_steps(part: Part, degrees: Ints, settings: Settings, model: Model) -> str:
+    """The solver for runs in time that only the estimate needs. In 2D, lasting factors soon pay for themselves."""
+    small = part.dimension == 2 and total(part, basis_sizes(part.dimension)[degrees]) < _FACTORISED
+    lasting = not (model.is_nonlinear or (settings.time and settings.time.is_auto))
+    return "direct" if settings.solver == "direct" or (small and lasting) else "auto"
 
 
 def simulation_on(part: Part, degrees: Ints, model: Model, settings: Settings, copies: float = 1.0) -> Simulation:

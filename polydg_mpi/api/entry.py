@@ -5,6 +5,7 @@ from collections.abc import Mapping, Sequence
 from contextlib import nullcontext
 from dataclasses import asdict, replace
 from itertools import pairwise
+from math import inf
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -15,20 +16,19 @@ from polydg_mpi.api.solution import Solution
 from polydg_mpi.api.steady_run import run_steady
 from polydg_mpi.api.timed import run_timed
 from polydg_mpi.arrays import Ints
+from polydg_mpi.drive.data_checks import check_data, notice_jumps_inside, notice_sampled_switches, notice_unused_degrees
+from polydg_mpi.drive.memory_need import Footprint, footprint, require_room
+from polydg_mpi.drive.observers.probes import probe_points
 from polydg_mpi.errors import InputError
 from polydg_mpi.io.signals import note_ending, warning_held
 from polydg_mpi.launch import engine_name, world
 from polydg_mpi.mesh.model import Mesh, Tag
 from polydg_mpi.mesh.part import Part
 from polydg_mpi.monitor import Monitor
-from polydg_mpi.physics.cautions import notice_jumps_inside, notice_unused_degrees
-from polydg_mpi.physics.footprint import Footprint, footprint, require_room
-from polydg_mpi.physics.model import Model
-from polydg_mpi.physics.outputs import Requests, requests_of
-from polydg_mpi.physics.probes import probe_points
-from polydg_mpi.physics.problems import Diffusion, Problem
-from polydg_mpi.physics.settings import Adapt, Output, Settings, Time
-from polydg_mpi.physics.simulation import check_data
+from polydg_mpi.problem.model import Model
+from polydg_mpi.problem.requests import Requests, requests_of
+from polydg_mpi.problem.settings import Adapt, Output, Settings, Time
+from polydg_mpi.problem.statement import Problem
 from polydg_mpi.solvers.engine import engine, require_indices
 
 if TYPE_CHECKING:
@@ -65,7 +65,7 @@ def solve(
         basis: "legendre"; on simplices also "dubiner" or "lagrange".
         solver: "auto", "direct" or "iterative".
         tolerance: of the linear solver; by default tight enough not to show in the error.
-        time: the steps of any problem but Diffusion.
+        time: the steps of a problem in time.
         adapt: p-adaptivity.
         output: what to record, or just a result folder. Without a folder nothing is written.
         petsc_options: as on PETSc's command line, in one text or as words; or name → value, with None for a flag.
@@ -144,7 +144,7 @@ def run_case(case: "Case", monitor: Monitor, write: bool = True) -> Solution:
 def check_case(case: "Case", monitor: Monitor) -> dict[str, Any]:
     """Check the case against its mesh, without assembling or solving."""
     job = Job(case.problem, case.load_mesh, case.settings, replace(case.output, restart=False))
-    part, _, _, found, _ = _prepare(job, monitor, thorough=True)
+    job, part, _, _, found, _ = _prepare(job, monitor, thorough=True)
     return {
         "dimension": part.dimension,
         "cells": part.facts.n_cells,
@@ -153,7 +153,7 @@ def check_case(case: "Case", monitor: Monitor) -> dict[str, Any]:
         "memory_mb": found.total,
         "checkpoint_mb": 0.0 if _is_saved(job.output) else found.checkpoint,
         "available_mb": found.available + max(found.total - found.needed, 0),
-        "steps": job.settings.time and job.settings.time.steps,
+        "steps": None if (time := job.settings.time) is None or time.is_auto else time.steps,
     }
 
 
@@ -164,29 +164,31 @@ def _is_saved(output: Output) -> bool:
 
 def _prepare(
     job: Job, monitor: Monitor, thorough: bool, stored: Stored | None = None
-) -> tuple[Part, Model, Requests, Footprint, Ints | None]:
-    comm, time = world(), job.settings.time
+) -> tuple[Job, Part, Model, Requests, Footprint, Ints | None]:
+    comm = world()
     with comm.together():
         require_consistent(job)
-    source = job.problem.source if isinstance(job.problem, Diffusion) else None  # a wave leaves its stimulus behind
     kept = stored.elements if stored else None
-    part, elements = share_mesh(comm, job.load_mesh, job.settings, arrays_used(job.problem), monitor, kept, source)
-    model = bind(job, part, monitor)
+    part, elements = share_mesh(comm, job.load_mesh, job.settings, arrays_used(job.problem), monitor, kept, job.problem)
+    job, model = bind(job, part, monitor)
+    time = job.settings.time
     with comm.together():
         requests = requests_of(job.output, model)
-    probe_points(part, requests.probes)
+    probe_points(part, job.output.probes)
     check_data(part, model, time.start if time else 0.0, thorough)
     if not job.settings.accuracy:  # whose passes cut along the jumps
         notice_jumps_inside(part, model, time.start if time else 0.0)
     notice_unused_degrees(model, job.settings)
-    if time and time.actual_step != time.step:
-        monitor.notice(
-            f"The time step is {time.actual_step:.9g}, not {time.step:g}, so that the last ends at {time.stop:g}"
-        )
+    if time and not time.is_auto:
+        notice_sampled_switches(model)
+        if time.actual_step != time.step:
+            monitor.notice(
+                f"The time step is {time.actual_step:.9g}, not {time.step:g}, so that the last ends at {time.stop:g}"
+            )
     with monitor.phase("distribute"):
         found = footprint(part, model, job.settings, saved=_is_saved(job.output))
     require_indices(found.padded)
-    return part, model, requests, found, elements
+    return job, part, model, requests, found, elements
 
 
 def _execute(job: Job, monitor: Monitor, inputs: Sequence[Path]) -> Solution:
@@ -198,7 +200,7 @@ def _execute(job: Job, monitor: Monitor, inputs: Sequence[Path]) -> Solution:
     with patient, files.held(monitor), engine().options(job.settings.petsc_options):
         stored = stored_choices(job, comm)
         job = stored.applied(job) if stored else job
-        part, model, requests, found, elements = _prepare(job, monitor, thorough=False, stored=stored)
+        job, part, model, requests, found, elements = _prepare(job, monitor, thorough=False, stored=stored)
         _announce(part, model, found, monitor)
         require_room(found, job.settings)
         if job.settings.time:
@@ -214,7 +216,10 @@ def _announce(part: Part, model: Model, found: Footprint, monitor: Monitor) -> N
     size = " × ".join(f"{high - low:.4g}" for low, high in facts.bounds.T)
     pieces = f", in {facts.n_pieces} pieces" * (facts.n_pieces > 1)
     monitor.info(f"{facts.n_cells:,} cells in {facts.n_elements:,} elements{pieces}; the domain's size is {size}")
-    for cell in dict.fromkeys(membrane.cell for membrane in model.membranes.values()):
-        monitor.info(f"Units of {cell.name}: {cell.units}")
+    for line in model.extension.descriptions():
+        monitor.info(line)
+    for name, (low, high) in model.bounds.items():
+        kept = f"between {low:g} and {high:g}" if high < inf else f"at {low:g} or more"
+        monitor.info(f"The data keep {name} {kept}, and so do the steps")
     runner = f"PETSc on {ranks} rank{'s' * (ranks > 1)}" if engine_name() == "petsc" else "the one-process SciPy engine"
     monitor.info(f"{model.name.capitalize()} with {found.dofs:,} unknowns, by {runner}")

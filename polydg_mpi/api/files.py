@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from polydg_mpi.api.preparation import Job
+from polydg_mpi.drive.observers.probes import Probes
 from polydg_mpi.io.checkpoints import Checkpoints
 from polydg_mpi.io.folder import require_not_input, result_folder, seal, take_over, write_summary, write_table
 from polydg_mpi.io.frame_formats import Frame
@@ -17,11 +18,10 @@ from polydg_mpi.launch import engine_name
 from polydg_mpi.memory import peak_megabytes
 from polydg_mpi.mesh.part import Part
 from polydg_mpi.monitor import Monitor
-from polydg_mpi.operators.norms import NORMS
 from polydg_mpi.parallel import Comm
-from polydg_mpi.physics.model import Model
-from polydg_mpi.physics.probes import Probes
+from polydg_mpi.problem.model import Model
 from polydg_mpi.solvers.engine import engine
+from polydg_mpi.terms.norms import NORMS
 
 _PHASES = ("read", "agglomerate", "distribute", "assemble", "solve", "estimate", "errors", "write")
 
@@ -73,7 +73,7 @@ class Files:
         fields = [Series.name, "frames"] if settings.time else ["solution.vtu", "solution.pvtu", "solution_pieces"]
         further = {
             "run.log": type(monitor).log_to is not Monitor.log_to,
-            "errors.csv": any(exact is not None for exact in model.exact.values()),
+            "errors.csv": model.exact,
             "probes.csv": output.probes,
             "adaptivity.csv": settings.adapt,
         }

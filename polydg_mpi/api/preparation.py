@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from numbers import Real
 from pathlib import Path
 from typing import Any
@@ -10,7 +10,10 @@ from typing import Any
 import numpy as np
 
 from polydg_mpi.accuracy.control import first_elements
+from polydg_mpi.accuracy.grading import element_density
 from polydg_mpi.arrays import Floats, Ints
+from polydg_mpi.drive.data_checks import require_adaptable
+from polydg_mpi.drive.simulation import material_degrees
 from polydg_mpi.errors import InputError
 from polydg_mpi.launch import world
 from polydg_mpi.mesh.distribute import distribute
@@ -19,15 +22,15 @@ from polydg_mpi.mesh.model import Mesh
 from polydg_mpi.mesh.part import Part
 from polydg_mpi.monitor import Monitor
 from polydg_mpi.parallel import Comm
-from polydg_mpi.physics.binding import Binder, cell_arrays
-from polydg_mpi.physics.model import Model, diffusion_model
-from polydg_mpi.physics.problems import Data, Diffusion, Heat, Problem, Tissue
-from polydg_mpi.physics.settings import HEAT_SCHEMES, NO_ACCURACY_IN_TISSUE, Output, Settings
-from polydg_mpi.physics.simulation import material_degrees
-from polydg_mpi.physics.sizing import element_density
-from polydg_mpi.physics.stepping import LINEARLY_IMPLICIT
-from polydg_mpi.physics.tags import Tags, per_material
-from polydg_mpi.physics.tissue import tissue_model
+from polydg_mpi.problem.binding import Binder, cell_arrays
+from polydg_mpi.problem.catalogue import require_complete
+from polydg_mpi.problem.fitting import require_fitting, unused_settings
+from polydg_mpi.problem.invariant_region import with_bounds
+from polydg_mpi.problem.model import Model
+from polydg_mpi.problem.settings import Output, Settings
+from polydg_mpi.problem.statement import Problem
+from polydg_mpi.problem.tags import Tags, per_material
+from polydg_mpi.problem.weak_form import model_of
 from polydg_mpi.space.polynomials import basis_sizes
 from polydg_mpi.space.space import require_basis_fits
 
@@ -72,11 +75,11 @@ def share_mesh(
     arrays: set[str] | None,
     monitor: Monitor,
     elements: Ints | None = None,
-    source: Data = None,
+    problem: Problem | None = None,
 ) -> tuple[Part, Ints | None]:
     """This rank's part; and on the root, the (cell,) elements if they were made here or taken from `elements`.
 
-    It has the named cell `arrays`, or all for None. New elements are smaller around a local `source`.
+    It has the named cell `arrays`, or all for None. New elements are smaller around a local source of the `problem`.
     """
     mesh, degrees = None, {}
     with monitor.phase("read"), comm.together():
@@ -92,7 +95,7 @@ def share_mesh(
             if comm.any(mesh and elements is not None and len(elements) == mesh.n_cells):
                 mesh = mesh and mesh.with_labels(elements=elements)
             else:
-                density = _density(comm, mesh, source, settings)
+                density = _density(comm, mesh, problem, settings)
                 mesh = agglomerate(mesh, npoly, comm=comm, monitor=monitor if settings.npoly else None, density=density)
     with monitor.phase("distribute"):
         sizes = basis_sizes(mesh.dimension if mesh else 2)
@@ -103,15 +106,17 @@ def share_mesh(
     return part, mesh.elements if mesh and npoly else None
 
 
-def _density(comm: Comm, mesh: Mesh | None, source: Data, settings: Settings) -> Floats | None:
+def _density(comm: Comm, mesh: Mesh | None, problem: Problem | None, settings: Settings) -> Floats | None:
     """On the root, the (cell,) `element_density`. All ranks read the source, since a user's function may need them."""
-    if source is None or isinstance(source, Real):
+    # Without an estimate the problem is one of waves, which leave their stimulus behind.
+    if problem is None or problem._no_estimate or problem.source is None or isinstance(problem.source, Real):
         return None
     time, facts = settings.time, comm.broadcast(survey(mesh)[0] if mesh else None)
     assert facts is not None
     with comm.together():
         binder = Binder(facts, Monitor(), time.start if time else None)
-        field = binder.scalar(source, "source", binder.zero)
+        binder.declare(unknowns := problem._unknowns())
+        field = None if unknowns[0].vector else binder.scalar(problem.source, "source", binder.zero)
     if mesh is None or field is None or (field.same_everywhere and not field.varies_in_cells):
         return None
     return element_density(mesh, field, (time.start, time.stop) if time else (0.0, 0.0))
@@ -124,30 +129,26 @@ def arrays_used(problem: Problem) -> set[str]:
 def require_consistent(job: Job) -> None:
     """The checks that need no mesh."""
     problem, time = job.problem, job.settings.time
-    if not isinstance(problem, Diffusion | Tissue) or type(problem) is Tissue:
-        raise InputError(f"the problem is a {type(problem).__name__}. Give a Diffusion, Heat, Monodomain or Bidomain")
-    if isinstance(problem, Heat | Tissue) != (time is not None):
-        remedy = "Leave `time` out, or use Heat" if time else "Give time=Time(step, stop)"
-        raise InputError(f"a {problem.name} problem {'has no' if time else 'needs'} time steps. {remedy}")
-    if time and isinstance(problem, Heat) and time.scheme not in HEAT_SCHEMES:
-        raise InputError(f"{time.scheme} is no scheme for the heat equation. Use one of {', '.join(HEAT_SCHEMES)}")
-    if job.settings.accuracy and isinstance(problem, Tissue):
-        raise InputError(NO_ACCURACY_IN_TISSUE)
+    if not isinstance(problem, Problem):
+        raise InputError(f"the problem is a {type(problem).__name__}. Give a Diffusion, say, or another Problem")
+    require_complete(type(problem))
+    require_fitting(type(problem), job.settings)
+    if time and time.step is None and job.settings.accuracy is None:
+        raise InputError("there is no time step. Give one, or 'auto', or an accuracy that chooses it")
     if job.output.restart and not (job.output.folder or job.output.checkpoint_folder):
         raise InputError("there is no folder to restart from. Give Output a folder")
 
 
-def bind(job: Job, part: Part, monitor: Monitor) -> Model:
+def bind(job: Job, part: Part, monitor: Monitor) -> tuple[Job, Model]:
+    """The job with the steps that it starts from, and its problem on this part. Collective."""
     problem, time = job.problem, job.settings.time
-    if time and time.theta != 0.5 and time.scheme != "theta":
-        monitor.notice(f"The scheme {time.scheme} takes no theta, so {time.theta:g} is not used")
+    for _, notice in unused_settings(type(problem), job.settings, job.output):
+        if not any(given.endswith(notice) for given in monitor.notices):  # a case's reader gives it with its line
+            monitor.notice(notice)
     with part.comm.together():
-        binder = Binder(part.facts, monitor, time.start if time else None)
-        if isinstance(problem, Diffusion):
-            return diffusion_model(problem, binder)
-        assert isinstance(problem, Tissue) and time
-        model = tissue_model(problem, binder)
-        for cell, _, _ in model.membranes.values():
-            if time.scheme in LINEARLY_IMPLICIT and not cell.linearly_implicit:
-                raise InputError(f"SCHEME {time.scheme} is for fhn and cubic, not {cell.name}. Use cn or strang")
-        return model
+        model = model_of(problem, Binder(part.facts, monitor, time.start if time else None))
+        settings = job.settings.with_steps(model.is_nonlinear)
+        model.extension.check(settings.time, job.output)
+        if settings.adapt:
+            require_adaptable(model)
+    return replace(job, settings=settings), with_bounds(model, part, time) if time else model

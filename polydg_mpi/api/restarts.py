@@ -12,16 +12,17 @@ import numpy as np
 from polydg_mpi.accuracy.history import History
 from polydg_mpi.api.preparation import Job
 from polydg_mpi.arrays import Ints
+from polydg_mpi.drive.records import Saved
+from polydg_mpi.drive.simulation import choose_method, material_degrees
+from polydg_mpi.drive.transient import Transient
 from polydg_mpi.errors import InputError
 from polydg_mpi.io.checkpoints import Checkpoints
 from polydg_mpi.mesh.part import Part
 from polydg_mpi.monitor import Monitor
 from polydg_mpi.parallel import Comm
-from polydg_mpi.physics import fingerprints
-from polydg_mpi.physics.model import Model
-from polydg_mpi.physics.settings import Output, Settings, Time
-from polydg_mpi.physics.simulation import choose_method, material_degrees
-from polydg_mpi.physics.transient import Saved, Transient
+from polydg_mpi.problem import fingerprints
+from polydg_mpi.problem.model import Model
+from polydg_mpi.problem.settings import Output, Settings, Time
 
 
 def checkpoint_folder(output: Output) -> Path | None:
@@ -35,14 +36,15 @@ class Stored(NamedTuple):
 
     Attributes:
         elements: on the root, its (cell,) agglomeration, since another METIS would not make the same one.
-        history, step: the refinements and the time step that met its accuracy.
+        history, step, tolerance: the refinements, and the time step or its tolerance, that met its accuracy.
     """
 
     method: str
     scheme: str
     elements: Ints | None
     history: History
-    step: float | None
+    step: float | str | None
+    tolerance: float | None
 
     def applied(self, job: Job) -> Job:
         """The job, in which `auto` means the form and the scheme that were the defaults then."""
@@ -72,7 +74,14 @@ def _newest_choices(folder: Path, settings: Settings) -> Stored | None:
             elements = _unpacked(text, "<i4") if npoly == settings.npoly else None
             chosen = header.get("accuracy", {}) if settings.accuracy else {}
             tables = tuple(_unpacked(text, "i1").reshape(2, -1) for text in chosen.get("refinements", ()))
-            return Stored(identity["method"], identity["scheme"], elements, History(tables), chosen.get("step"))
+            return Stored(
+                identity["method"],
+                identity["scheme"],
+                elements,
+                History(tables),
+                chosen.get("step"),
+                chosen.get("tolerance"),
+            )
         except (OSError, ValueError, KeyError, TypeError, AttributeError, zlib.error):  # loading reports the damage
             continue
     return None
@@ -96,13 +105,13 @@ class Restarts:
         settings, folder = job.settings, checkpoint_folder(job.output)
         assert folder is not None
         self.folder, self.time, self.comm, self._model = folder, time, part.comm, model
-        scheme = "cn" if time.scheme == "auto" and model.membranes else time.scheme
-        method = choose_method(settings, part, bool(model.membranes))
+        scheme = model.extension.scheme if time.scheme == "auto" else time.scheme
+        method, step = choose_method(settings, part, model), "auto" if time.is_auto else time.actual_step
         identity = {
             "mesh": part.facts.fingerprint,
             "problem": model.name,
             "start time": f"{time.start:.12g}",
-            "time step": f"{time.actual_step:.10g}",
+            "time step": f"auto {time.tolerance:.10g}" if time.is_auto else f"{step:.10g}",
             "scheme": f"theta {time.theta:g}" if scheme == "theta" else scheme,
             "degree": _listed(material_degrees(settings, model.binder.materials)),
             "method": f"{method.name} with penalty {settings.penalty or 'auto'}",
@@ -112,19 +121,20 @@ class Restarts:
             own = part.element_ids[part.element_of[: part.n_simplices]].astype(np.int64)
             digest = part.comm.sum(((own + 1) * (part.simplex_ids[: len(own)] + 1) % 65521).sum())
             identity["refinement"] = f"{part.facts.n_elements} elements, digest {digest:x}"
-        for tag, (cell, _, _) in model.membranes.items():
-            identity[f"cell model in material {tag}"] = f"{cell.name} with states {' '.join(cell.state_names)}"
+        identity |= model.extension.identity()
+        if not model.combinations and model.components != ["u"]:  # from format version 4 on
+            identity["list of fields"] = " ".join(model.components)
         remedies = {"time step": "Choose a STOPTIME that a whole number of its steps reaches"}
-        self._checkpoints = Checkpoints(part.comm, folder, identity, remedies if time.actual_step != time.step else {})
+        self._checkpoints = Checkpoints(part.comm, folder, identity, remedies if step != time.step else {})
         self._case: dict[str, Any] = {
-            "data": fingerprints.at_the_start(model, time.actual_step),
+            "data": fingerprints.at_the_start(model, 0.0 if time.is_auto else time.actual_step),
             "constants": fingerprints.constants(model),
         }
         if elements is not None:
             self._case["agglomeration"] = [settings.npoly, _packed(elements, "<i4")]
         if settings.accuracy:  # from format version 3 on
             refinements = [_packed(table, "i1") for table in history.tables]
-            self._case["accuracy"] = {"step": time.actual_step, "refinements": refinements}
+            self._case["accuracy"] = {"step": step, "tolerance": time.tolerance, "refinements": refinements}
 
     def protect(self, monitor: Monitor) -> None:
         self._checkpoints.protect(monitor)
@@ -133,8 +143,8 @@ class Restarts:
         (header, records), part = run.save(), run.simulation.part
         ids = part.element_ids[: part.n_elements]
         with self.comm.together():
-            header["past"] = fingerprints.up_to(self._model, run.stepper.time)
-        self._checkpoints.save(run.stepper.count, run.stepper.time, ids, header | self._case, records)
+            header["past"] = fingerprints.up_to(self._model, run.integrator.time)
+        self._checkpoints.save(run.integrator.count, run.integrator.time, ids, header | self._case, records)
 
     def load(self, part: Part, monitor: Monitor) -> Saved:
         step, time, header, records = self._checkpoints.load(part.element_ids[: part.n_elements], monitor)
@@ -147,7 +157,7 @@ class Restarts:
                     f"{self.folder}: these checkpoints are of another case: its {changed[0]} differs from this run's. "
                     "Restore that, or run without --restart"
                 )
-            if step > self.time.steps:
+            if time > self.time.stop if self.time.is_auto else step > self.time.steps:
                 raise InputError(f"{self.folder}: the checkpoint, at t = {time:g}, is after STOPTIME. Raise that")
         ours = self._case["constants"]
         for name in fingerprints.differences(ours, header.get("constants", ours), 1e-9):

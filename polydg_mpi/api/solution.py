@@ -1,5 +1,7 @@
 """What a run returns."""
 
+from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -9,16 +11,21 @@ from numpy.typing import ArrayLike
 from polydg_mpi.api.points import PointValues
 from polydg_mpi.api.view import View
 from polydg_mpi.arrays import Floats
+from polydg_mpi.drive.simulation import Simulation
 from polydg_mpi.mesh.model import Tag
-from polydg_mpi.operators.norms import boundary_flux
 from polydg_mpi.parallel import inside_data
-from polydg_mpi.physics.simulation import Simulation
-from polydg_mpi.physics.tags import known_field
+from polydg_mpi.problem.statement import component_names
+from polydg_mpi.problem.tags import known_field
 from polydg_mpi.space.patches import over_cells
+from polydg_mpi.terms.boundary_flux import boundary_flux
+from polydg_mpi.terms.state import State
 
 
 class Solution:
     """The fields at the end of a run. Under MPI every rank must make each call, and gets the same answer.
+
+    `field` names an unknown or a state; by default it is the main one. A vector's results have a further axis for its
+    components, which may also be named one by one, as w_x.
 
     Attributes:
         summary: what summary.json holds.
@@ -28,31 +35,37 @@ class Solution:
     def __init__(self, simulation: Simulation, view: View, summary: dict[str, Any], traces: dict[str, Floats]) -> None:
         self._simulation, self._view, self.summary, self.traces = simulation, view, summary, traces
         self._values = PointValues(view.space)
+        self._scalars = {name: list(u) if u.ndim == 3 else [u] for name, u in {**view.functions, **view.hidden}.items()}
+        for name, parts in list(self._scalars.items()):
+            self._scalars |= {own: [u] for own, u in zip(component_names(name, len(parts)), parts)}
 
     @property
     def errors(self) -> dict[str, float]:
-        """The norms L2, H1, DG and Linf of the error in u; empty without an exact solution."""
+        """The norms L2, H1, DG and Linf of the main field's error; empty without an exact solution."""
         return self.summary.get("errors", {})
 
     @property
     def estimate(self) -> float | None:
-        """The estimated relative L2 error of u at the end; None if there is none; `summary["estimate"]` says why."""
+        """The estimated relative L2 error of the main field at the end; or None, and the summary says why."""
         return self.summary.get("estimate", {}).get("relative")
 
-    def __call__(self, points: ArrayLike, field: str = "u") -> Floats:
+    def __call__(self, points: ArrayLike, field: str | None = None) -> Floats:
         """The values (...,) at (..., axis) points; NaN outside the mesh."""
         self._called("a solution's values")
-        return self._values(self._function(field), points)
+        return self._each(field, lambda u: self._values(u, points), -1)
 
-    def gradient(self, points: ArrayLike, field: str = "u") -> Floats:
+    def gradient(self, points: ArrayLike, field: str | None = None) -> Floats:
         """The gradients (..., axis) at (..., axis) points; NaN outside the mesh."""
         self._called("gradient")
-        return self._values(self._function(field), points, True)
+        return self._each(field, lambda u: self._values(u, points, True), -2)
 
-    def integral(self, tag: Tag = "all", field: str = "u") -> float:
+    def integral(self, tag: Tag = "all", field: str | None = None) -> Any:
         """The integral over the cells with this material tag."""
         self._called("integral")
-        space, part, u = self._view.space, self._simulation.part, self._function(field)
+        return self._each(field, partial(self._integral, tag), 0)
+
+    def _integral(self, tag: Tag, u: Floats) -> float:
+        space, part = self._view.space, self._simulation.part
         inside = np.isin(
             part.materials[: part.n_simplices], self._simulation.model.binder.materials.find(tag, "integral")
         )
@@ -64,17 +77,21 @@ class Solution:
             total += patches.integrals(space.values(u, patches)).sum()
         return float(part.comm.sum(total))
 
-    def flux(self, tag: Tag = "all", field: str = "u", *, advective: bool = False) -> float:
+    def flux(self, tag: Tag = "all", field: str | None = None, *, advective: bool = False) -> float:
         """∮ n·a∇u over the boundary faces with this tag, with n outwards; with `advective`, ∮ n·(a∇u − b u).
 
         It is the method's own flux, so over the whole boundary it balances the source to the solver's tolerance.
-        In the bidomain, `field` is "phi_i" or "phi_e".
+        `field` is a scalar that has a diffusion of its own.
         """
         self._called("flux")
         simulation, time = self._simulation, self._view.time or 0.0
-        form = simulation.operators[known_field(field, simulation.operators, "flux")].form(time)
-        classes = set(simulation.model.binder.boundary.find(tag, "flux"))
-        return boundary_flux(form, self._function(field), classes, time, advective)
+        name, names = (
+            known_field(field or simulation.model.main, simulation.operators, "flux"),
+            simulation.model.components,
+        )
+        form, classes = simulation.operators[name].form(time), set(simulation.model.binder.boundary.find(tag, "flux"))
+        state = State(simulation.space, names, np.array([self._scalars[own][0] for own in names]))
+        return boundary_flux(form, self._scalars[name][0], state, classes, time, advective)
 
     def write(self, path: str | Path) -> Path:
         """Save for ParaView. Returns the path: a .vtu, or a .pvtu if the result is large and on several ranks.
@@ -88,6 +105,10 @@ class Solution:
         if not inside_data():  # there, ranks evaluate on their own
             self._view.space.part.comm.require_same_call(name)
 
-    def _function(self, name: str) -> Floats:
-        functions = {**self._view.functions, **self._view.hidden}
-        return functions[known_field(name, functions, "field")]
+    def _each(self, field: str | None, function: Callable[[Floats], Any], axis: int) -> Any:
+        """The function's result for a scalar, or those for a vector's components, stacked along this axis."""
+        results = [
+            function(u)
+            for u in self._scalars[known_field(field or self._simulation.model.main, self._scalars, "field")]
+        ]
+        return results[0] if len(results) == 1 else np.stack(results, axis)

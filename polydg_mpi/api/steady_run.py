@@ -7,13 +7,13 @@ from polydg_mpi.api.preparation import Job
 from polydg_mpi.api.summary import describe, measure_errors
 from polydg_mpi.api.verdict import Verdict
 from polydg_mpi.api.view import View
+from polydg_mpi.drive.observers.probes import Probes
+from polydg_mpi.drive.simulation import Simulation
+from polydg_mpi.drive.steady import Steady
 from polydg_mpi.mesh.part import Part
 from polydg_mpi.monitor import Monitor
-from polydg_mpi.physics.model import Model
-from polydg_mpi.physics.outputs import Requests
-from polydg_mpi.physics.probes import Probes
-from polydg_mpi.physics.simulation import Simulation
-from polydg_mpi.physics.steady import Steady
+from polydg_mpi.problem.model import Model
+from polydg_mpi.problem.requests import Requests
 
 
 def run_steady(
@@ -32,15 +32,15 @@ def run_steady(
             simulation = Simulation(part, model, job.settings, monitor)
         steady = Steady(simulation)
     simulation = steady.simulation
-    view = View(simulation.space, {"u": steady.u}, exact=model.exact.get("u"), gradient=requests.gradient)
+    view = View.of(simulation, model.fields(steady.x), requests)
     with monitor.phase("errors"):
-        summary = describe(simulation, view) | measure_errors(simulation, view) | steady.facts
-        probes = Probes(simulation.space, requests.probes)
-        probes.record(0.0, view.functions)
-        summary["probes"] = {name: found | {"activation": None} for name, found in probes.results(0.0).items()}
+        summary = describe(simulation, view) | measure_errors(simulation, view, steady.x) | steady.facts
+        probes = Probes(simulation.space, model.main, job.output.probes, lambda: view.functions, None)
+        probes.record(0.0)
+        probes.summarise(summary)
     if steady.indicator is not None:
         view.element_data["indicator"] = steady.indicator
-    with verdict.around_writing(simulation, view, summary), monitor.phase("write"):
+    with verdict.around_writing(simulation, steady.x, view, summary), monitor.phase("write"):
         if files.folder is not None and job.output.save_fields:
             files.names["solution"] = view.write(files.folder / "solution").name
         files.traces(probes, steady.history)

@@ -4,32 +4,30 @@ import time as clock
 from collections.abc import Callable
 from contextlib import nullcontext
 from dataclasses import replace
-from math import floor
 from typing import Any
-
-import numpy as np
 
 from polydg_mpi.accuracy.history import History
 from polydg_mpi.api.files import Files
 from polydg_mpi.api.preparation import Job
 from polydg_mpi.api.restarts import Restarts, Stored, checkpoint_folder
+from polydg_mpi.api.schedule import Schedule
 from polydg_mpi.api.summary import describe, measure_errors
 from polydg_mpi.api.verdict import Verdict
 from polydg_mpi.api.view import View
-from polydg_mpi.arrays import Ints
+from polydg_mpi.arrays import Floats, Ints
+from polydg_mpi.drive.observers.probes import Probes
+from polydg_mpi.drive.records import Saved
+from polydg_mpi.drive.simulation import Simulation
+from polydg_mpi.drive.transient import Transient
 from polydg_mpi.io.frames import Series
 from polydg_mpi.io.signals import stop_signals
 from polydg_mpi.mesh.part import Part
 from polydg_mpi.monitor import Monitor
-from polydg_mpi.physics.evolution import BidomainEvolution
-from polydg_mpi.physics.model import Model
-from polydg_mpi.physics.outputs import Requests
-from polydg_mpi.physics.probes import Probes
-from polydg_mpi.physics.settings import Time
-from polydg_mpi.physics.simulation import Simulation
-from polydg_mpi.physics.transient import Saved, Transient
+from polydg_mpi.problem.model import Model
+from polydg_mpi.problem.requests import Requests
+from polydg_mpi.problem.settings import Time
+from polydg_mpi.terms.loads import volume_load
 
-_FRAMES = 50
 _MOST_ROWS_REWRITTEN = 20_000  # longer traces are written at the end alone
 _TOLERATED_IMBALANCE = 1.1
 _NOT_YET = "the result is whole, but the run has not finished its estimate. Allow it more time"
@@ -54,7 +52,7 @@ def run_timed(
     assert time is not None
     history = stored.history if stored else History()
     part, degrees = history.replayed(part, model)
-    time = replace(time, step=stored.step) if stored and stored.step else time
+    time = replace(time, step=stored.step, tolerance=stored.tolerance) if stored and stored.step else time
     if job.settings.accuracy and not output.restart:
         files.begin(part, model, monitor)
         best = verdict.search(part, model)
@@ -76,7 +74,7 @@ def _as_chosen(job: Job, time: Time, part: Part, degrees: Ints | None) -> Job:
     """The job with these steps and (element,) degrees, and with frames at the times that its own step gave."""
     assert job.settings.time is not None
     settings, every = replace(job.settings, time=time), job.output.every
-    shortening = max(round(job.settings.time.actual_step / time.actual_step), 1)
+    shortening = 1 if time.is_auto else max(round(job.settings.time.actual_step / time.actual_step), 1)
     if degrees is not None:
         settings = replace(settings, degree=int(part.comm.max(degrees.max(initial=1))))
     return replace(job, settings=settings, output=replace(job.output, every=every and every * shortening))
@@ -106,14 +104,14 @@ class TimedRun:
                 started = clock.perf_counter()
                 self.run = Transient(part, model, job.settings, requests, monitor, saved, degrees)
                 self._building = clock.perf_counter() - started
-            self._resumed = None if saved is None else self.run.stepper.time
+            self._resumed = None if saved is None else self.run.integrator.time
             self._open_files()
             with monitor.phase("solve"):
                 self._stopped = self._march(asked_to_stop)
 
     def _open_files(self) -> None:
         if self._resumed is not None:
-            self.monitor.info(f"Continuing from t = {self._resumed:g}, step {self.run.stepper.count:,}")
+            self.monitor.info(f"Continuing from t = {self._resumed:g}, step {self.run.integrator.count:,}")
         elif self._restarts:
             self._restarts.protect(self.monitor)
         self._series = None
@@ -123,22 +121,22 @@ class TimedRun:
 
     def _march(self, asked_to_stop: Callable[[], str]) -> str:
         """Returns why it stopped early, if it did."""
-        steps, every = self.time.steps, self.output.every or max(1, round(self.time.steps / _FRAMES))
-        first, interval = self.run.stepper.count, self.output.checkpoint_interval
-        if first == 0:
+        schedule, first = Schedule(self.time, self.output, self._series is not None), self.run.integrator.time
+        if self.run.integrator.count == 0:
             self._record()
-        while (count := self.run.stepper.count + 1) <= steps:
+        while not self.run.integrator.has_finished:
             started = clock.perf_counter()
-            self.run.advance()
+            self.run.advance(schedule.next_landing(self.run.integrator.time))
             self._balance(clock.perf_counter() - started)
-            stepper = self.run.stepper
-            self.monitor.progress((count - first) / (steps - first), f"t = {stepper.time:.6g}")
-            stopping = count < steps and self._restarts and self.comm.any(asked_to_stop())
-            periods = [floor(n * stepper.length / interval + 1e-9) for n in (count - 1, count)] if interval else [0, 0]
-            saving = stopping or periods[0] < periods[1] or (interval and count == steps)
-            if saving or count % every == 0 or count == steps:
-                stepper.check()
-            if count % every == 0 and count < steps:
+            integrator, finished = self.run.integrator, self.run.integrator.has_finished
+            self.monitor.progress(
+                min((integrator.time - first) / (self.time.stop - first), 1.0), f"t = {integrator.time:.6g}"
+            )
+            stopping = not finished and self._restarts and self.comm.any(asked_to_stop())
+            saving, showing = stopping or schedule.checkpoint_is_due(integrator), schedule.frame_is_due(integrator)
+            if saving or showing or finished:
+                integrator.check()
+            if showing and not finished:
                 self._record()
             if saving and self._restarts:
                 with self.monitor.phase("write"):
@@ -150,11 +148,14 @@ class TimedRun:
     def _balance(self, seconds: float) -> None:
         """Share the elements anew once waiting has cost as much as that would, and enough steps remain to gain."""
         run = self.run
-        if self.comm.size == 1 or run.imbalance < _TOLERATED_IMBALANCE:
+        if self.comm.size == 1 or run.adapter is None or run.adapter.imbalance < _TOLERATED_IMBALANCE:
             return
-        lost = seconds * (1 - 1 / run.imbalance)
+        lost, remaining = (
+            seconds * (1 - 1 / run.adapter.imbalance),
+            (self.time.stop - run.integrator.time) / run.integrator.length,
+        )
         self._waited += lost
-        if self.comm.broadcast(min(self._waited, lost * (run.steps - run.stepper.count) / 2) > self._building):
+        if self.comm.broadcast(min(self._waited, lost * remaining / 2) > self._building):
             with self.monitor.phase("distribute"):
                 started = clock.perf_counter()
                 self.run = run.rebalanced()
@@ -162,80 +163,89 @@ class TimedRun:
             self._repartitions += 1
 
     def _view(self) -> View:
-        run, requests = self.run, self.run.requests
-        view = View(run.space, run.fields(), lambda: run.lattice, run.stepper.time, gradient=requests.gradient)
-        view.exact = run.simulation.model.exact.get("u")
-        if run.activation:
-            times, _, durations = run.activation.maps
-            view.maps = {"activation": times} | ({"apd": durations} if requests.apd else {})
-        if run.adapter:
-            view.element_data["indicator"] = run.adapter.current_indicator()
+        run = self.run
+        view = View.of(
+            run.simulation, run.fields(), run.requests, make_lattice=lambda: run.lattice, time=run.integrator.time
+        )
+        for observer in run.observers:
+            view.maps |= observer.point_data()
+            view.element_data |= observer.element_data()
         return view
 
     def _record(self) -> None:
         """Write a frame before the last, and the traces so far."""
-        run = self.run
+        run, simulation = self.run, self.run.simulation
         with self.monitor.phase("write"):
             if self._series:
                 view = self._view()
                 if run.adapter and view.exact:
                     with self.monitor.phase("errors"):
-                        view.element_data |= run.element_errors()
-                self._series.add(run.stepper.time, view.frame())
+                        view.element_data |= simulation.errors(
+                            simulation.model.main, run.unknowns(), run.integrator.time
+                        ).by_element()
+                self._series.add(run.integrator.time, view.frame())
             if len(run.probes.rows) < _MOST_ROWS_REWRITTEN:
                 self.files.traces(run.probes, run.tally["history"])
 
     def conclude(self, verdict: Verdict) -> None:
-        run, view, stopped = self.run, self._view(), self._stopped
-        stepper, simulation, tally = run.stepper, run.simulation, run.tally
-        bidomain = stepper.evolution if isinstance(stepper.evolution, BidomainEvolution) else None
+        run, view = self.run, self._view()
+        integrator, simulation, time = run.integrator, run.simulation, self.time
         with self.monitor.phase("errors"):
-            floating = bidomain.floating if bidomain else None
-            summary = describe(simulation, view) | measure_errors(simulation, view, floating)
-            for name, error in run.state_errors().items():
+            self.summary = summary = describe(simulation, view) | measure_errors(simulation, view, self._like_exact())
+            for name, error in integrator.state_errors().items():
                 summary.setdefault("field_errors", {})[name] = {"L2": error}
-        if "errors" in summary and (energy := run.energy_error(summary["errors"]["L2"])) is not None:
-            summary["errors"]["energy"] = energy
+        for observer in run.observers:
+            observer.summarise(summary)
         if run.adapter:
-            imbalances = [row[3] for row in tally["history"]]
-            summary["adaptivity"] = {
-                "threshold": run.adapter.threshold,
-                "imbalance_mean": float(np.mean(imbalances)),
-                "imbalance_max": max(imbalances),
-                "repartitions": self._repartitions,
-            }
+            summary["adaptivity"]["repartitions"] = self._repartitions
         summary["time"] = {
-            "steps": stepper.count,
-            "step": stepper.length,
-            "final": self.time.stop if stepper.count == run.steps else stepper.time,
-            "dofs_mean": tally["dofs"] / stepper.count,
+            "steps": integrator.count,
+            "step": (integrator.time - time.start) / integrator.count if time.is_auto else integrator.length,
+            "final": time.stop if integrator.has_finished else integrator.time,
+            "dofs_mean": run.tally["dofs"] / integrator.count,
             "restarted_from": self._resumed,
-        }
-        summary["probes"] = run.probes.results(run.requests.threshold)
-        summary |= {"incompatibility": bidomain.incompatibility} if bidomain and bidomain.floating.any else {}
-        self.summary = summary
-        if stopped:
-            summary["stopped"] = stopped
+        } | integrator.facts()
+        if integrator.equations.floating_constraints(integrator.time):
+            summary["incompatibility"] = integrator.equations.incompatibility
+        if self._stopped:
+            summary["stopped"] = self._stopped
             with self.monitor.phase("write"):
-                self.files.traces(run.probes, tally["history"])
+                self.files.traces(run.probes, run.tally["history"])
         else:
             self._write_and_judge(verdict, view)
-        membranes, names = stepper.membranes, simulation.model.state_names
         self.view = view
-        view.hidden = {name: membranes.projections(name) for name in names if membranes and name not in view.functions}
+        view.hidden = {
+            name: integrator.state(name) for name in simulation.model.extension.states if name not in view.functions
+        }
+
+    def _like_exact(self) -> Floats:
+        """The unknowns, with the mean of the exact solution where a constraint floats."""
+        simulation, equations, time, x = (
+            self.run.simulation,
+            self.run.integrator.equations,
+            self.run.integrator.time,
+            self.run.unknowns(),
+        )
+        for row in equations.floating_constraints(time):
+            if exact := simulation.model.exact.get(simulation.model.components[row]):
+                with self.comm.together():
+                    wanted = volume_load(simulation.space, exact, time)
+                null_space = equations.null_space(row, time)
+                null_space.set_totals(x[row], null_space.totals(wanted))
+        return x
 
     def _write_and_judge(self, verdict: Verdict, view: View) -> None:
         """The estimate can outlast a job and has no checkpoints, so the whole result is written before it."""
-        run, settings = self.run, self.run.simulation.settings
+        run, simulation, settings = self.run, self.run.simulation, self.run.simulation.settings
         with self.monitor.phase("write"):
             if self._series:
-                self._series.add(run.stepper.time, view.frame())
+                self._series.add(run.integrator.time, view.frame())
             self.files.traces(run.probes, run.tally["history"])
-            if self.files.folder is not None and settings.estimate and not run.stepper.membranes:
+            if self.files.folder is not None and settings.estimate and not simulation.model.no_estimate:
                 pending = {"relative": None, "reason": _NOT_YET} | ({"reached": False} if settings.accuracy else {})
                 self.files.summarise(self.summary | {"estimate": pending}, self.monitor)
         shown = len(view.element_data)
-        with verdict.around_writing(run.simulation, view, self.summary):
-            if self._series and len(view.element_data) > shown:
-                with self.monitor.phase("write"):
-                    self._series.add(run.stepper.time, view.frame())
+        verdict.judge(simulation, run.unknowns(), view, self.summary)
+        if self._series and len(view.element_data) > shown:
+            with self.monitor.phase("write"):
+                self._series.add(run.integrator.time, view.frame())

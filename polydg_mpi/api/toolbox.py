@@ -12,29 +12,29 @@ from polydg_mpi.api.points import PointValues
 from polydg_mpi.api.preparation import Warner, mesh_loader, share_mesh
 from polydg_mpi.api.view import View
 from polydg_mpi.arrays import Floats
-from polydg_mpi.errors import InputError
-from polydg_mpi.expressions.field import Field
-from polydg_mpi.launch import world
-from polydg_mpi.mesh.model import Mesh, Tag
-from polydg_mpi.operators.loads import data_cells, volume_load
-from polydg_mpi.operators.operator import Operator
-from polydg_mpi.physics.binding import Binder
-from polydg_mpi.physics.floating import Floating
-from polydg_mpi.physics.model import build_equation
-from polydg_mpi.physics.problems import Boundary, Data
-from polydg_mpi.physics.settings import Settings
-from polydg_mpi.physics.simulation import (
+from polydg_mpi.drive.null_space import NullSpace
+from polydg_mpi.drive.simulation import (
     choose_method,
     default_tolerance,
     element_degrees,
     make_strategy,
     material_degrees,
 )
+from polydg_mpi.errors import InputError
+from polydg_mpi.expressions.field import Field
+from polydg_mpi.launch import world
+from polydg_mpi.mesh.model import Mesh, Tag
+from polydg_mpi.problem.binding import Binder
+from polydg_mpi.problem.scalar_equation import ScalarEquation
+from polydg_mpi.problem.settings import Settings
+from polydg_mpi.problem.statement import Boundary, Data
 from polydg_mpi.solvers.coarse import LinearModes
 from polydg_mpi.solvers.linear import LinearSolver
 from polydg_mpi.solvers.systems import System
 from polydg_mpi.space.rules import PointSet, Rules
 from polydg_mpi.space.space import Space, linear_modes
+from polydg_mpi.terms.loads import data_cells, volume_load
+from polydg_mpi.terms.operator import Operator
 
 
 class Discretisation:
@@ -54,6 +54,7 @@ class Discretisation:
         penalty: float | None = None,
         solver: str = "auto",
     ) -> None:
+        world().require_same_call("Discretisation")
         settings = Settings(degree=degree, npoly=npoly, method=method, penalty=penalty, solver=solver)
         self._monitor = Warner()
         self._part = part = share_mesh(world(), mesh_loader(mesh), settings, None, self._monitor)[0]
@@ -61,7 +62,7 @@ class Discretisation:
         degrees = material_degrees(settings, self._binder.materials)
         self._space = space = Space(part, element_degrees(part, degrees), max(degrees.values()))
         self._values = PointValues(space)
-        self._strategy = make_strategy(settings, space, default_tolerance(None, space.max_degree, False), self._monitor)
+        self._strategy = make_strategy(settings, space, default_tolerance(space.max_degree), self._monitor)
 
     def operator(
         self, *, diffusion: Data = 1.0, reaction: Data = 0.0, velocity: Data = None, boundary: Boundary | None = None
@@ -71,12 +72,11 @@ class Discretisation:
         with self._part.comm.together():
             tensor = binder.conductivity(diffusion, "diffusion", None)
             conditions = binder.conditions(boundary, "boundary")
-            equation = build_equation(
-                binder, tensor, conditions, None, None, binder.zero, velocity=velocity, reaction=reaction
-            )
-        if equation.varies_in_time:
+            flow, decay = binder.vector(velocity, "velocity"), binder.scalar(reaction, "reaction", binder.zero)
+            transport = ScalarEquation(binder, "u", tensor, conditions, velocity=flow, reaction=decay).transport()
+        if transport.varies_in_time:
             self._monitor.notice("An operator's coefficients are taken at t = 0. Make one for each time that you need")
-        return LinearOperator(self, Operator(self._space, equation.frozen(0.0), self._method))
+        return LinearOperator(self, Operator(self._space, transport.at_time(0.0), self._method))
 
     def project(self, data: Data, time: float = 0.0) -> Floats:
         """The L2 projection of a number, an expression or a function of position."""
@@ -141,11 +141,11 @@ class LinearOperator:
         if not isinstance(shift, Real):
             raise InputError("the shift is not one number. Give one that varies as the operator's reaction")
         if shift not in self._solvers:
-            if shift == 0 and Floating(space, [self._matrix]).any:
+            if shift == 0 and NullSpace(space, [self._matrix]).any:
                 raise InputError(
                     "the operator is singular. Give a shift, a reaction, or a Dirichlet or Robin condition"
                 )
-            system = System(self._matrix, np.full(len(load), float(shift)))
+            system = System.scalar(self._matrix, float(shift))
             solver = LinearSolver(system, lambda: LinearModes(*linear_modes(space)), self._owner._strategy)
             self._solvers = dict([*self._solvers.items()][-2:]) | {shift: solver}
         return self._solvers[shift].solve((load * space.in_use)[None])[0]

@@ -6,16 +6,17 @@ from typing import Any
 
 import numpy as np
 
-from polydg_mpi.accuracy.advice import shortfall, warning
+from polydg_mpi.accuracy.advice import percent, shortfall, warning
 from polydg_mpi.accuracy.control import Pass, Search
 from polydg_mpi.accuracy.estimate import Estimate, estimate_error
 from polydg_mpi.api.view import View
+from polydg_mpi.arrays import Floats
+from polydg_mpi.drive.simulation import Simulation
 from polydg_mpi.mesh.part import Part
 from polydg_mpi.monitor import Monitor
-from polydg_mpi.physics.model import Model
-from polydg_mpi.physics.outputs import Requests
-from polydg_mpi.physics.settings import Settings
-from polydg_mpi.physics.simulation import Simulation
+from polydg_mpi.problem.model import Model
+from polydg_mpi.problem.requests import Requests
+from polydg_mpi.problem.settings import Settings
 
 _RESTARTED = "a restart keeps the elements and the step of its checkpoint. Run without --restart to choose them anew"
 
@@ -38,32 +39,51 @@ class Verdict:
         return search.best
 
     @contextmanager
-    def around_writing(self, simulation: Simulation, view: View, summary: dict[str, Any]) -> Iterator[None]:
-        """Judge u after the block that writes it, so that a kill loses less; but before, if that shows the estimate."""
+    def around_writing(self, simulation: Simulation, x: Floats, view: View, summary: dict[str, Any]) -> Iterator[None]:
+        """Judge x after the block that writes it, so that a kill loses less; but before, if that shows the estimate."""
         if self.requests.error:
-            self._judge(simulation, view, summary)
+            self.judge(simulation, x, view, summary)
         yield
         if not self.requests.error:
-            self._judge(simulation, view, summary)
+            self.judge(simulation, x, view, summary)
 
-    def _judge(self, simulation: Simulation, view: View, summary: dict[str, Any]) -> None:
+    def judge(self, simulation: Simulation, x: Floats, view: View, summary: dict[str, Any]) -> None:
+        """Estimate the error of the (component, element, mode) x, and report it."""
         accuracy, estimate = self.settings.accuracy, self._estimate
         if not self.settings.estimate:
             if self.requests.error and not view.exact:
                 self.monitor.notice("OUTPUT error is not written, since ESTIMATE is 0")
             return
         with self.monitor.phase("estimate"):
-            estimate = estimate or estimate_error(simulation, view.functions["u"])
+            estimate = estimate or estimate_error(simulation, x)
             summary["estimate"] = estimate.summary() | self._facts
             if accuracy:
                 summary["estimate"]["reached"] = estimate.relative is not None and estimate.relative <= accuracy
             if accuracy and not summary["estimate"]["reached"]:
                 summary["estimate"]["reason"] = estimate.reason or self._obstacle
-                notice = shortfall(estimate, accuracy, summary["estimate"]["reason"])
+                notices = [shortfall(estimate, accuracy, summary["estimate"]["reason"])]
             else:
-                notice = "" if simulation.model.membranes else warning(estimate, simulation.part, accuracy)
-        if notice:
+                notices = [] if simulation.model.no_estimate else self._warnings(simulation, estimate)
+        for notice in filter(None, notices):
             self.monitor.notice(notice)
         if self.requests.error and estimate.relative is not None:
             # With an exact solution, the true error at the points has the shorter name.
             view.element_data["error_estimate" if view.exact else "error"] = np.sqrt(estimate.squares)
+
+    def _warnings(self, simulation: Simulation, estimate: Estimate) -> list[str]:
+        """About the worst unknown, about those that have no estimate, and about automatic steps that fell short."""
+        accuracy, time, main = self.settings.accuracy, simulation.settings.time, simulation.model.main
+        name, worst = estimate.worst(main)
+        unknown = [(name, other) for name, other in estimate.others.items() if other.relative is None]
+        found = [warning(one, whose, simulation.part, accuracy) for whose, one in ((name, worst), *unknown)]
+        if accuracy and (error := worst.relative or 0.0) > accuracy:
+            found.append(
+                f"ACCURACY {accuracy:g} is met by {main}, but the error of {name} is {percent(error)}: {self._obstacle}"
+            )
+        if time and time.tolerance and not accuracy and (error := estimate.time or 0.0) > 1.5 * time.tolerance:
+            tighter = time.tolerance**2 / error / 2
+            found.append(
+                f"The errors of the automatic steps have added up to {percent(error)}, which is above their tolerance. "
+                f"Use TIMESTEP auto {tighter:.1g}, or add ACCURACY"
+            )
+        return found

@@ -1,36 +1,53 @@
 """Functions as they are shown: sampled on the lattice, with the data that go into a frame."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from polydg_mpi.arrays import Floats
+from polydg_mpi.drive.simulation import Simulation
 from polydg_mpi.expressions.field import Field
 from polydg_mpi.io.frame_formats import Frame
 from polydg_mpi.io.frames import write_frame
+from polydg_mpi.problem.requests import Requests
 from polydg_mpi.space.lattice import Lattice
 from polydg_mpi.space.space import Space
 
 
 @dataclass(eq=False)
 class View:
-    """Functions (element, mode), with what is shown beside them: (point,) maps on the lattice, and (element,) data.
+    """Functions (element, mode), or (axis, element, mode) for a vector, of which the first is the main one.
 
-    `hidden` holds further functions, which can be evaluated but are not written.
+    Attributes:
+        exact: that of each component of the main function, if it has any.
+        maps, element_data: (point,) values on the lattice, and (element,) values, which are shown beside them.
+        hidden: further functions, which can be evaluated but are not written.
+        domains: the materials of the functions that do not live on all. They are shown as NaN elsewhere.
     """
 
     space: Space
     functions: Mapping[str, Floats]
     make_lattice: Callable[[], Lattice] | None = None
     time: float | None = None
-    exact: Field | None = None
+    exact: Sequence[Field] = ()
     gradient: bool = False
     maps: dict[str, Floats] = field(default_factory=dict)
     element_data: dict[str, Floats] = field(default_factory=dict)
     hidden: dict[str, Floats] = field(default_factory=dict)
+    domains: Mapping[str, Collection[int]] = field(default_factory=dict)
+
+    @classmethod
+    def of(cls, simulation: Simulation, functions: Mapping[str, Floats], requests: Requests, **others: Any) -> "View":
+        """That of a simulation's fields."""
+        model = simulation.model
+        exact = [model.exact[name] for name in model.parts[model.main] if name in model.exact]
+        transports = {name: model.transports.get(parts[0]) for name, parts in model.parts.items()}
+        domains = {name: t.materials for name, t in transports.items() if t and t.materials}
+        return cls(simulation.space, functions, exact=exact, gradient=requests.gradient, domains=domains, **others)
 
     @cached_property
     def lattice(self) -> Lattice:
@@ -39,12 +56,22 @@ class View:
 
     @cached_property
     def point_data(self) -> dict[str, Floats]:
-        data = {name: self.lattice.values(u) for name, u in self.functions.items()}
+        """name → (point,) or (point, component) values."""
+        lattice, data = self.lattice, {}
+        for name, u in self.functions.items():
+            data[name] = lattice.values(u) if u.ndim == 2 else np.column_stack([*map(lattice.values, u)])
+            if name in self.domains:
+                data[name][~np.isin(self.space.part.materials[lattice.simplices], list(self.domains[name]))] = np.nan
         if self.exact:
             # It may be singular at a corner, which no quadrature point is.
-            data["error"] = data["u"] - self.exact(self.lattice.patches, self.time or 0.0, finite=False)[:, 0]
+            shown = next(iter(data.values()))
+            exact = np.hstack([field(lattice.patches, self.time or 0.0, finite=False) for field in self.exact])
+            data["error"] = shown - exact.reshape(shown.shape)
         if self.gradient:
-            data["gradient"] = self.lattice.values(self.functions["u"], gradient=True).T
+            main = next(iter(self.functions.values()))
+            data["gradient"] = np.hstack(
+                [lattice.values(u, gradient=True).T for u in (main if main.ndim == 3 else [main])]
+            )
         return data | self.maps
 
     def frame(self) -> Frame:

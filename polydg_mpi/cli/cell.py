@@ -9,16 +9,16 @@ from pathlib import Path
 import numpy as np
 
 from polydg_mpi.arrays import Floats
+from polydg_mpi.equations.tissue.cells import MODEL_NAMES, CellModel, cell_model
+from polydg_mpi.equations.tissue.cells.excitable import USUAL_CAPACITANCE
+from polydg_mpi.equations.tissue.cells.parameters import known_name
+from polydg_mpi.equations.tissue.cells.single_cell import Spike, find_spikes, simulate
 from polydg_mpi.errors import InputError
 from polydg_mpi.expressions.evaluate import evaluate
 from polydg_mpi.expressions.parse import parse
 from polydg_mpi.expressions.tree import Expression
 from polydg_mpi.io.folder import write_table
 from polydg_mpi.io.plots.traces import plot_cell
-from polydg_mpi.physics.cells import MODEL_NAMES, CellModel, cell_model
-from polydg_mpi.physics.cells.excitable import USUAL_CAPACITANCE
-from polydg_mpi.physics.cells.parameters import known_name
-from polydg_mpi.physics.cells.single_cell import Spike, find_spikes, simulate
 
 # Long enough for a beat or a few spikes.
 _STOPTIMES = {"fhn": 1.0, "cubic": 20.0, "barreto-cressman": 100.0}
@@ -77,7 +77,7 @@ def _cell(name: str, assignments: list[str]) -> tuple[CellModel, Floats]:
     """The model, and the initial values (1 + state,) of u and the states."""
     build: Callable[..., CellModel] = partial(cell_model, name)
     if Path(name).suffix or Path(name).name != name:
-        from polydg_mpi.io.cellml import load_cellml
+        from polydg_mpi.equations.tissue.cells.cellml import load_cellml
 
         build = partial(load_cellml, name)
     model, given = build(), {}

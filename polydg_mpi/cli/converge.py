@@ -10,7 +10,7 @@ from typing import Any
 
 from polydg_mpi.cli.cases import add_case_arguments, load_case, started
 from polydg_mpi.cli.progress import Console
-from polydg_mpi.errors import InputError
+from polydg_mpi.errors import InputError, on_all_ranks
 from polydg_mpi.io.case import Case
 from polydg_mpi.io.folder import write_table
 from polydg_mpi.launch import world
@@ -88,7 +88,7 @@ def _study(arguments: argparse.Namespace) -> Study:
 
 
 def _check(case: Case, study: Study) -> None:
-    if case.problem.exact is None and not {"phi_i", "phi_e"} <= set(getattr(case.problem, "exact_fields", ())):
+    if case.problem.exact is None and not case.problem.exact_fields:
         raise InputError(f"{case.path}: EXACT is missing, and errors are measured against it. Add a line: EXACT value")
     if study.axis == "timestep" and case.settings.time is None:
         raise InputError(f"{case.path}: the problem is steady, so --timesteps changes nothing. Vary the mesh or degree")
@@ -102,6 +102,8 @@ def _measure(case: Case, console: Console) -> Row:
     from polydg_mpi.api import run_case
 
     summary = run_case(replace(case, settings=replace(case.settings, estimate=False)), console, write=False).summary
+    if "errors" not in summary:
+        raise on_all_ranks(InputError(f"{case.path}: EXACT is missing for {summary['field']}. Add a line: EXACT value"))
     given = {tag: degree.value for tag, degree in case.settings.degree.items()}
     named = [degree for tag, degree in given.items() if tag != "all"]
     return {
@@ -112,7 +114,7 @@ def _measure(case: Case, console: Console) -> Row:
         # The largest of irregular agglomerates does not shrink steadily, so orders are taken against the mean.
         "h": (summary["volume"] / summary["elements"]) ** (1 / summary["dimension"]),
         "h_max": summary["h_max"],
-        "timestep": case.settings.time and case.settings.time.actual_step,
+        "timestep": summary.get("time", {}).get("step"),
         "seconds": summary["seconds"]["total"],
         **{norm: summary["errors"].get(norm) for norm in _NORMS},
     }

@@ -32,7 +32,7 @@ def execute(arguments: argparse.Namespace) -> int:
         if stopped := summary.get("stopped"):
             console.result(f"stopped by {stopped}, after a checkpoint. To continue, add --restart to the same command")
             return SIGNALLED + signal.Signals[stopped]
-        for label, text in _report(summary, Path(case.output.folder or "")):
+        for label, text in _report(summary, Path(case.output.folder or ""), bool(case.problem._no_estimate)):
             console.result(labelled(label, text))
     return 0 if summary.get("estimate", {}).get("reached", True) else NOT_REACHED
 
@@ -49,10 +49,13 @@ def _estimated(estimate: Mapping[str, Any], accuracy: float | None) -> str:
 
 
 def _listed(numbers: Mapping[str, Any], form: str) -> str:
-    return ", ".join(f"{name} {value:{form}}" for name, value in numbers.items() if isinstance(value, int | float))
+    def shown(value: float | list[float]) -> str:
+        return f"[{', '.join(map(shown, value))}]" if isinstance(value, list) else f"{value:{form}}"
+
+    return ", ".join(f"{name} {shown(value)}" for name, value in numbers.items() if value is not None)
 
 
-def _report(summary: Mapping[str, Any], folder: Path) -> Iterator[tuple[str, str]]:
+def _report(summary: Mapping[str, Any], folder: Path, has_waves: bool) -> Iterator[tuple[str, str]]:
     """(label, text) lines."""
     size = f"{summary['dofs']:,} unknowns in {summary['elements']:,} elements ({summary['cells']:,} cells)"
     yield "solved", f"{summary['problem']} in {summary['dimension']}D, {size}"
@@ -60,14 +63,17 @@ def _report(summary: Mapping[str, Any], folder: Path) -> Iterator[tuple[str, str
         yield "time", f"{time['steps']:,} steps to t = {time['final']:g}"
     solver = summary["solver"]
     yield "solver", f"{solver['kind']}, iterations {solver['iterations']:,g}, residual {solver['residual']:.1e}"
-    yield "u", _listed(summary["solution"], ".6g")
+    if newton := summary.get("newton"):
+        yield "Newton", f"iterations {newton['iterations']:,}"
+    for name, extent in ({summary["field"]: summary["solution"]} | summary.get("fields", {})).items():
+        yield name, _listed(extent, ".6g")
     if estimate := summary.get("estimate"):
         yield "estimate", _estimated(estimate, summary["settings"]["ACCURACY"])
     if errors := summary.get("errors"):
         yield "error norms", _listed(errors, ".4e")
-    activates = summary["problem"] != "heat" or summary["settings"]["ACTIVATION"]
+    activates = has_waves or summary["settings"].get("ACTIVATION")
     for name, probe in summary.get("probes", {}).items():
-        probe = probe if activates else {"value": probe["value"]}
+        probe = probe if activates else probe | {"activation": None}
         yield "probe", f"{name}: {_listed(probe, '.6g')}"
     memory = f"{max(summary['peak_memory_mb']):,.0f} MB" + " on the largest rank" * (summary["ranks"] > 1)
     yield "cost", f"{duration(summary['seconds']['total'])}, {memory}"

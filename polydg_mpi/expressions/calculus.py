@@ -10,7 +10,9 @@ from polydg_mpi.expressions.tree import (
     ONE,
     ZERO,
     Expression,
+    Operand,
     apply,
+    is_unknown,
     negation,
     postorder,
     substitute,
@@ -71,7 +73,7 @@ def _chain_rule(node: Expression, slopes: list[Expression]) -> Expression:
     return rules[operation]()
 
 
-def derivative(expression: Expression, name: str, step: float = 1e-3) -> Expression:
+def derivative(expression: Expression, name: str, step: Operand = 1e-3) -> Expression:
     """∂/∂name, piece by piece: jumps add nothing. Opaque calls get fourth-order differences of this step."""
     slopes: dict[Expression, Expression] = {}
     for node in postorder([expression], lambda node: name in node.variables):
@@ -85,6 +87,20 @@ def derivative(expression: Expression, name: str, step: float = 1e-3) -> Express
         else:
             slopes[node] = _chain_rule(node, [slopes[argument] for argument in node.arguments])
     return slopes[expression]
+
+
+def split_at_unknowns(expression: Expression) -> tuple[Expression, Expression]:
+    """The expression as a sum of two: the summands that hold no unknown, and the rest."""
+    halves: dict[Expression, tuple[Expression, Expression]] = {}
+    for node in postorder([expression], lambda node: node.operation in ("+", "-")):
+        if not any(map(is_unknown, node.variables)):
+            halves[node] = node, ZERO
+        elif node.operation in ("+", "-"):
+            (left, left_rest), (right, right_rest) = (halves[argument] for argument in node.arguments)
+            halves[node] = apply(node.operation, left, right), apply(node.operation, left_rest, right_rest)
+        else:
+            halves[node] = ZERO, node
+    return halves[expression]
 
 
 Terms = dict[Expression, Expression]

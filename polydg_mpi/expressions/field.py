@@ -1,7 +1,7 @@
 """A scalar, vector or tensor that has a formula in each material."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Protocol
 
@@ -10,7 +10,7 @@ import numpy as np
 from polydg_mpi.arrays import Floats, Ints
 from polydg_mpi.errors import InputError
 from polydg_mpi.expressions.evaluate import evaluate_all
-from polydg_mpi.expressions.tree import AXES, ZERO, Expression, number
+from polydg_mpi.expressions.tree import AXES, ZERO, Expression, Operand, is_unknown, number, substitute
 
 
 class Samples(Protocol):
@@ -26,10 +26,14 @@ class Samples(Protocol):
 
 @dataclass(frozen=True, eq=False)
 class Field:
-    """`formulas` maps each material tag to an object array of expressions; `origins` says where each was given."""
+    """`formulas` maps each material tag to an object array of expressions; `origins` says where each was given.
+
+    If they depend on unknowns, `state` gives the (simplex, point) values of one of these, by name, at some samples.
+    """
 
     formulas: Mapping[int, np.ndarray]
     origins: Mapping[int, str]
+    state: Callable[[str, Samples], Floats] | None = None
 
     @cached_property
     def shape(self) -> tuple[int, ...]:
@@ -42,6 +46,10 @@ class Field:
     @cached_property
     def variables(self) -> frozenset[str]:
         return frozenset().union(*(expression.variables for expression in self.expressions))
+
+    @cached_property
+    def unknowns(self) -> frozenset[str]:
+        return frozenset(filter(is_unknown, self.variables))
 
     @cached_property
     def same_everywhere(self) -> bool:
@@ -57,18 +65,35 @@ class Field:
 
     @property
     def varies_in_cells(self) -> bool:
-        return not self.variables.isdisjoint(AXES)
+        return bool(self.unknowns) or not self.variables.isdisjoint(AXES)
 
     def map(self, function: Callable[..., Any], *others: "Field") -> "Field":
         """Combine formulas material by material. Scalars are passed as expressions, the rest as object arrays."""
         formulas = {
             tag: formula_array(function(*(f.formulas[tag][()] for f in (self, *others)))) for tag in self.formulas
         }
-        return Field(formulas, self.origins)
+        return Field(formulas, self.origins, self.state)
+
+    def map_entries(self, function: Callable[[Expression], Operand]) -> "Field":
+        """With this function applied to each entry of each formula."""
+        each = np.frompyfunc(function, 1, 1)
+        return self.map(lambda formula: each(np.array(formula, object)[None])[0])
+
+    def substituted(self, values: Mapping[str, "Operand | Field"]) -> "Field":
+        """With numbers, expressions or scalar fields in place of these variables."""
+        formulas = {}
+        for tag, formula in self.formulas.items():
+            local = {name: v.formulas[tag].item() if isinstance(v, Field) else v for name, v in values.items()}
+            formulas[tag] = formula_array([substitute(entry, local) for entry in formula.flat]).reshape(formula.shape)
+        return Field(formulas, self.origins, self.state)
+
+    def at(self, state: Callable[[str, Samples], Floats]) -> "Field":
+        """The field for these values of the unknowns."""
+        return replace(self, state=state)
 
     def __call__(self, samples: Samples, time: float = 0.0, finite: bool = True) -> Floats:
         """Finite values: (component..., simplex, point), with one point where they do not vary within simplices."""
-        variables: dict[str, Any] = {name: samples.variable(name) for name in self.variables - {"t"}}
+        variables: dict[str, Any] = {name: self._variable(name, samples) for name in self.variables - {"t"}}
         materials = samples.materials
         width = max((value.shape[1] for value in variables.values()), default=1)
         values = np.empty((int(np.prod(self.shape)), len(materials), width))
@@ -82,6 +107,12 @@ class Field:
             self.refuse(samples, ~np.isfinite(values).all(axis=0), time, "is not finite", remedy)
         return values.reshape(*self.shape, len(materials), width)
 
+    def _variable(self, name: str, samples: Samples) -> Floats:
+        if name not in self.unknowns:
+            return samples.variable(name)
+        assert self.state is not None
+        return self.state(name, samples)
+
     def _fill(self, values: Floats, rows: Any, tag: int, variables: dict[str, Any], time: float) -> None:
         chosen = {name: value[rows] for name, value in variables.items()} | {"t": time}
         for target, value in zip(values, evaluate_all(list(self.formulas[tag].flat), chosen)):
@@ -93,7 +124,8 @@ class Field:
             return
         simplex, point = np.argwhere(wrong)[0]
         tag = int(samples.materials[simplex])
-        place = [f"{axis} = {samples.variable(axis)[simplex, point]:.6g}" for axis in AXES if axis in self.variables]
+        names = [*(axis for axis in AXES if axis in self.variables), *sorted(self.unknowns)]
+        place = [f"{name} = {self._variable(name, samples)[simplex, point]:.6g}" for name in names]
         place += [f"t = {time:.6g}"] * self.varies_in_time
         where = f" at {', '.join(place)}" if place else ""
         raise InputError(f"{self.origins[tag]} {cause}{where} in material {tag}. {remedy}")

@@ -5,7 +5,7 @@ be differentiated, split in time and integrated across its jumps. Any other func
 """
 
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from functools import partial
 from typing import Any
 
@@ -85,8 +85,8 @@ def _nested(value: Any, leaf: Callable[[Any], Any]) -> Any:
     return tuple(_nested(item, leaf) for item in value) if isinstance(value, list | tuple) else leaf(value)
 
 
-def _argument_names(user_function: Callable[..., Any], dimension: int) -> list[str]:
-    """Parameters named x, y, z, t or tag get those; otherwise the order is x, y[, z][, t]."""
+def _argument_names(user_function: Callable[..., Any], dimension: int, known: Collection[str]) -> list[str]:
+    """Parameters that all have `known` names get those variables; otherwise the order is x, y[, z][, t]."""
     try:
         parameters = list(inspect.signature(user_function).parameters.values())
     except ValueError:
@@ -97,11 +97,14 @@ def _argument_names(user_function: Callable[..., Any], dimension: int) -> list[s
     while positional and positional[-1].default is not inspect.Parameter.empty and positional[-1].name not in VARIABLES:
         positional.pop()
     names = [parameter.name for parameter in positional]
-    if set(names) <= set(VARIABLES):
+    if set(names) <= set(known):
         return names
     if len(names) in (dimension, dimension + 1):
         return [*AXES[:dimension], "t"][: len(names)]
-    raise InputError(f"a function of ({', '.join(names)}) cannot be called. Name its parameters x, y, z, t or tag")
+    further = "".join(f", {name}" for name in known if name not in VARIABLES)
+    raise InputError(
+        f"a function of ({', '.join(names)}) cannot be called. Name its parameters x, y, z, t{further} or tag"
+    )
 
 
 def _values(user_function: Callable[..., Any], names: list[str], *arguments: Any, in_step: bool = False) -> Floats:
@@ -147,7 +150,7 @@ def _require_pointwise(
 
 def from_callable(user_function: Callable[..., Any], samples: dict[str, Any], dimension: int) -> Any:
     """An expression, or nested tuples of them. `samples` holds values of each variable that lie in the domain."""
-    names = _argument_names(user_function, dimension)
+    names = _argument_names(user_function, dimension, [*dict.fromkeys([*VARIABLES, *samples])])
     try:
         with np.errstate(all="ignore"):
             expected = _values(user_function, names, *(samples[name] for name in names), in_step=True)

@@ -10,6 +10,11 @@ AXES = ("x", "y", "z")
 NORMALS = ("normal x", "normal y", "normal z")
 
 
+def is_unknown(name: str) -> bool:
+    """Whether a variable is a component of an unknown, and not a coordinate, the time, a normal or a cell array."""
+    return name.isidentifier() and name not in (*AXES, "t", "tag")
+
+
 def _special(name: str) -> Callable[..., Any]:
     def function(value: Any) -> Any:
         import scipy.special

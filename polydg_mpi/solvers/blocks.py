@@ -33,6 +33,7 @@ class BlockMatrix:
         conforming: (element, d + 1, d + 1) the linear modes of `diagonal` without the terms of interfaces, which is
             all that continuous functions see.
         peclet: the mean ratio of advection to diffusion on the scale of an element.
+        growth: the fastest rate of a negative reaction. Unless it is 0, the matrix may be indefinite.
     """
 
     halo: Halo
@@ -43,6 +44,7 @@ class BlockMatrix:
     upper: Floats
     conforming: Floats
     peclet: float = 0.0
+    growth: float = 0.0
 
     @classmethod
     def zeros(cls, halo: Halo, sizes: Ints, pairs: Ints, modes: int, dimension: int, symmetric: bool) -> "BlockMatrix":
@@ -63,6 +65,15 @@ class BlockMatrix:
             lower=lower,
             upper=lower if self.symmetric and other.symmetric else self.upper + other.upper,
             conforming=self.conforming + other.conforming,
+        )
+
+    def times(self, factor: float) -> "BlockMatrix":
+        if factor == 1:
+            return self
+        lower = factor * self.lower
+        upper = lower if self.symmetric else factor * self.upper
+        return replace(
+            self, diagonal=factor * self.diagonal, lower=lower, upper=upper, conforming=factor * self.conforming
         )
 
     @cached_property

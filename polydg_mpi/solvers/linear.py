@@ -37,6 +37,7 @@ class Strategy:
         nodal: block size → T, to solve for the unknowns of the basis T φ.
         prefix: that of the PETSc options which reach these solves.
         reduction: a looser tolerance for solves that correct a good guess, relative to that guess's error.
+        newton: the relative sizes of the corrections in the last of Newton's solves.
     """
 
     kind: str
@@ -50,6 +51,8 @@ class Strategy:
     solves: int = field(default=0, init=False)
     iterations: int = field(default=0, init=False)
     residual: float = field(default=0.0, init=False)
+    newton: list[float] = field(default_factory=list, init=False)
+    newton_iterations: int = field(default=0, init=False)
 
 
 class LinearSolver:
@@ -57,7 +60,7 @@ class LinearSolver:
 
     def __init__(self, system: System, modes: Callable[[], LinearModes], strategy: Strategy) -> None:
         self.system, self.modes, self.strategy = system, modes, strategy
-        self.comm, self.shape = system.matrix.halo.comm, (system.fields, *system.matrix.diagonal.shape[:2])
+        self.comm, self.shape = system.matrix.halo.comm, (len(system.shift), *system.matrix.diagonal.shape[:2])
         self._set_up(starts_direct(strategy.kind, int(self.comm.sum(self.shape[1])), self._unknowns()))
 
     def _unknowns(self) -> int:
@@ -70,14 +73,14 @@ class LinearSolver:
         self._exact_solves = self._solves = self._iterations = 0
         self._multigrids: list[Multigrid] = []
         self._change = self._basis_change()
-        definite = matrix.symmetric
+        definite = system.definite
         if direct or users:
             entries = system.entries()
             if self._change is not None:
                 for rows, columns, blocks, *_ in entries:
                     blocks[:] = self._change[0][rows] @ blocks @ self._change[0][columns].swapaxes(1, 2)
             block_size = self.shape[2] if users else 1
-            preconditioner = Assembled(sparse_rows(matrix.halo, matrix.sizes, entries, system.fields), block_size)
+            preconditioner = Assembled(sparse_rows(matrix.halo, matrix.sizes, entries, self.shape[0]), block_size)
             definite = definite and self._stays_definite(users)
         else:
             try:
@@ -88,7 +91,7 @@ class LinearSolver:
                 return self._set_up(True)
         self.strategy.used = "direct" if self.direct or (users and engine().user_factorises()) else "iterative"
         # Where the mass dominates, residual/shift bounds the error closely, which saves a cycle in each solve.
-        massive = len(self._multigrids) == 1 and self._multigrids[0].mass_dominates
+        massive = bool(self._multigrids) and all(multigrid.mass_dominates for multigrid in self._multigrids)
         self._unit = self.comm.min(system.shift.min(initial=np.inf)) if massive or not definite else 1.0
         own = weakref.proxy(self)  # Python cannot collect a cycle that passes through PETSc
         self._krylov: Krylov = engine().krylov(
@@ -108,7 +111,7 @@ class LinearSolver:
         matrix, everything = self.system.matrix, np.arange(self.shape[1])
         inverses = np.empty_like(matrix.diagonal)
         if count := self.comm.sum(
-            kernels.invert(matrix.diagonal, matrix.sizes, self.system.shift, everything, inverses)
+            kernels.invert(matrix.diagonal, matrix.sizes, self.system.shift[0], everything, inverses)
         ):
             raise self._failure(f"the matrix is not positive on {count} elements", True)
         return users
@@ -122,17 +125,19 @@ class LinearSolver:
                 raise self._failure(f"the matrix is not positive on {error} elements", True) from None
         self._set_up(self.direct)
 
-    def solve(self, b: Floats, scale: float = 0.0, guessed: bool = False) -> Floats:
-        """x (field, element, mode). If x corrects a function of norm `scale`, the tolerance is relative to that.
+    def solve(self, b: Floats, scale: float = 0.0, reduction: float = 0.0, exactly: bool = False) -> Floats:
+        """x (component, element, mode). If x corrects a function of norm `scale`, the tolerance is relative to that.
 
-        If that function is well `guessed`, the strategy's `reduction` is enough.
+        It is also enough to reduce the residual by the factor `reduction`; which is needed, if it is meant `exactly`.
         """
         strategy, system = self.strategy, self.system
         if abs(exponent := int(np.frexp(self.comm.max(max(b.max(initial=scale), -b.min(initial=0.0))))[1])) > _EXTREME:
-            return np.ldexp(self.solve(np.ldexp(b, -exponent), float(np.ldexp(scale, -exponent))), exponent)
+            scaled = np.ldexp(b, -exponent), float(np.ldexp(scale, -exponent))
+            return np.ldexp(self.solve(*scaled, reduction, exactly), exponent)
         flat, x = self._convert(b, 0, False).ravel(), np.empty(b.size)
-        relative = max(strategy.tolerance, strategy.reduction * guessed)
-        as_factorised = self.direct and system.extra is None and system.shift is self._built_shift
+        relative = reduction if exactly else max(strategy.tolerance, reduction)
+        as_factorised = self.direct and not (system.blocks or system.general)
+        as_factorised = as_factorised and not self.comm.any((system.shift != self._built_shift).any())
         if as_factorised and scale and self._exact_solves >= _TRIALS:
             self._krylov.precondition(flat, x)
             outcome = Outcome(1, strategy.residual)
@@ -147,10 +152,10 @@ class LinearSolver:
         if outcome.failure:
             cause = f"{outcome.failure} after {outcome.iterations} iterations, at a residual of {outcome.residual:.1e}"
             if self.direct or not self._falls_back():
-                raise self._failure(cause, "INDEFINITE" in cause or self.system.matrix.symmetric)
+                raise self._failure(cause, "INDEFINITE" in cause or self.system.definite)
             strategy.monitor.notice(f"The iterative solver stopped with {cause}. The direct solver takes over.")
             self._set_up(True)
-            return self.solve(b, scale)
+            return self.solve(b, scale, reduction, exactly)
         strategy.solves += 1
         strategy.iterations += outcome.iterations
         strategy.residual = outcome.residual * outcome.share
@@ -183,7 +188,7 @@ class LinearSolver:
     def _deceived(self, b: Floats, x: Floats, claimed: float) -> bool:
         """A preconditioner that is all but singular hides the residual. Rows are scaled, so that contrasts do not."""
         self._apply(x, image := np.empty_like(x))
-        rows = np.einsum("eii->ei", self.system.matrix.diagonal).max(axis=1) + np.abs(self.system.shift)
+        rows = np.einsum("eii->ei", self.system.matrix.diagonal).max(axis=1) + np.abs(self.system.shift[0])
         squares = [np.einsum("fei,fei->e", *[v.reshape(self.shape)] * 2) for v in (b - image, b)]
         missed, wanted = np.sqrt(self.comm.sum(np.array(squares) @ np.where(rows > 0, rows, np.inf) ** -2.0))
         return bool(missed > max(1e-3, 1e6 * claimed) * wanted)
@@ -191,9 +196,7 @@ class LinearSolver:
     def _falls_back(self) -> bool:
         options = ("pc_type", "ksp_type", "ksp_max_it", "ksp_rtol")
         users = any(engine().user_chose(self.strategy.prefix + option) for option in options)
-        ours = (
-            self.strategy.kind == "auto" and not users and not (self.strategy.penalty and self.system.matrix.symmetric)
-        )
+        ours = self.strategy.kind == "auto" and not users and not (self.strategy.penalty and self.system.definite)
         return ours and self._unknowns() <= _FALLBACK_UNKNOWNS
 
     def _failure(self, cause: str, indefinite: bool) -> PolyDGError:

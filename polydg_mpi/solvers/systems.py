@@ -1,7 +1,15 @@
-"""Linear systems on vectors (field, element, mode)."""
+"""Linear systems for several components, on vectors (component, element, mode):
 
-from collections.abc import Callable
+    (shift + Σ_k w_k A_k v_kᵀ + blocks) x = b.
+
+Each matrix A_k acts on a combination v_k of the components, and adds to the equations with the weights w_k.
+"""
+
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import reduce
+from operator import add
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,68 +19,136 @@ from polydg_mpi.solvers.blocks import BlockMatrix
 from polydg_mpi.solvers.coarse import LinearModes
 from polydg_mpi.solvers.multigrid import Multigrid
 
+Weights = Mapping[int, float]
+"""component → its weight in a combination. Absent ones have the weight 0."""
+
+
+def combined(weights: Weights, x: Floats) -> Floats:
+    """Σ_j weights[j] x[j]. It may be a view of x."""
+    return reduce(add, (x[row] if weight == 1 else weight * x[row] for row, weight in weights.items()))
+
+
+def add_weighted(out: Floats, weights: Weights, values: Floats) -> None:
+    """out[i] += weights[i] · values."""
+    for row, weight in weights.items():
+        out[row] += values if weight == 1 else weight * values
+
+
+class Coupling(NamedTuple):
+    """One term w A vᵀ: the matrix A, the `test` weights w, and the `trial` weights v."""
+
+    matrix: BlockMatrix
+    test: Weights
+    trial: Weights
+
+    def among(self, rows: Sequence[int]) -> "Coupling":
+        """Its part between these components, which are numbered anew."""
+        test, trial = ({new: own[row] for new, row in enumerate(rows) if row in own} for own in self[1:])
+        return Coupling(self.matrix, test, trial)
+
 
 @dataclass(eq=False)
 class System:
-    """(matrix + shift + extra) x = b. The shift and the extra blocks may change after a solver was made for it.
+    """The shift, the blocks and the corrections may change after a solver was made, which keeps its preconditioner.
+
+    The multigrid is block diagonal in the components. For the bidomain's [A, A; A, A + B] that is spectrally
+    equivalent, with constants that depend on the ratio of A to B alone.
 
     Attributes:
-        shift: (element,) multiples of the identity, which is the mass matrix.
-        extra: (element, mode, mode) further diagonal blocks, which preconditioners leave out.
+        shift: (component, element) multiples of the identity, which is the mass matrix.
+        blocks: (test, trial) component → (element, mode, mode) terms within elements.
+        corrections: further couplings, which the multigrid leaves out.
+        general: whether the blocks or corrections may make it unsymmetric or indefinite. If not, they are taken to be
+            small, and no preconditioner has them.
+        units: (component,) x and b are given in these units, so that all components weigh alike in a norm.
     """
 
-    matrix: BlockMatrix
+    couplings: Sequence[Coupling]
     shift: Floats
-    extra: Floats | None = field(default=None, kw_only=True)
-    fields = 1
+    blocks: Mapping[tuple[int, int], Floats] = field(default_factory=dict)
+    corrections: Sequence[Coupling] = ()
+    general: bool = False
+    units: Floats | None = None
+
+    @classmethod
+    def scalar(cls, matrix: BlockMatrix, shift: float = 0.0) -> "System":
+        """(matrix + shift) x = b, for one component."""
+        return cls([Coupling(matrix, {0: 1.0}, {0: 1.0})], np.full((1, len(matrix.diagonal)), shift))
+
+    @property
+    def matrix(self) -> BlockMatrix:
+        """The first, whose elements and sizes are those of all."""
+        return self.couplings[0].matrix
+
+    @property
+    def symmetric(self) -> bool:
+        return not self.general and all(c.matrix.symmetric and c.test == c.trial for c in self.couplings)
+
+    @property
+    def definite(self) -> bool:
+        """Whether it is known to be symmetric and positive definite."""
+        return self.symmetric and not any(coupling.matrix.growth for coupling in self.couplings)
 
     def apply(self, x: Floats, out: Floats) -> None:
-        self.matrix.apply(x[0], self.shift, out[0])
-        self._add_extra(x[0], out[0])
-
-    def _add_extra(self, x: Floats, out: Floats) -> None:
-        if self.extra is not None:
-            out += np.einsum("eij,ej->ei", self.extra, x)
+        """Write the system's image of x into `out`. Collective."""
+        x = x if self.units is None else x * self.units[:, None, None]
+        couplings = [*self.couplings, *self.corrections]
+        if len(x) == 1 and couplings[0][1:] == ({0: 1}, {0: 1}):
+            couplings.pop(0).matrix.apply(x[0], self.shift[0], out[0])
+        else:
+            np.multiply(self.shift[:, :, None], x, out=out)
+        for matrix, test, trial in couplings:
+            add_weighted(out, test, matrix.apply(combined(trial, x)))
+        for (row, column), blocks in self.blocks.items():
+            out[row] += (blocks @ x[column, :, :, None])[:, :, 0]
+        if self.units is not None:
+            out /= self.units[:, None, None]
 
     def entries(self) -> list[Entries]:
-        entries = Entries(*self.matrix.entries())
-        np.einsum("eii->ei", entries.blocks[: len(self.shift)])[...] += self.shift[:, None]
-        return [entries]
+        """The blocks that a factorisation gets."""
+        couplings, count = [*self.couplings, *(self.corrections if self.general else ())], len(self.shift)
+        own, units, parts = np.arange(self.shift.shape[1]), np.ones(count) if self.units is None else self.units, []
+        for row, column in np.ndindex(count, count):
+            matrix, local = _sum(couplings, row, column), self.blocks.get((row, column)) if self.general else None
+            if matrix is not None:
+                part = Entries(*matrix.entries(), row, column)
+                part.blocks[: len(own)] += 0.0 if local is None else local
+            elif local is not None:
+                part = Entries(own, own, local.copy(), row, column)
+            else:
+                continue
+            if row == column:
+                np.einsum("eii->ei", part.blocks[: len(own)])[...] += self.shift[row, :, None]
+            else:
+                part.blocks[:] *= units[column] / units[row]
+            parts.append(part)
+        return parts
+
+    def diagonal_matrix(self, row: int) -> BlockMatrix:
+        """The sum of the couplings of a component with itself."""
+        matrix = _sum(self.couplings, row, row)
+        assert matrix is not None
+        return matrix
+
+    def multigrid_shifts(self) -> Floats:
+        """(component, element) the shift plus the mean of a general system's blocks, but kept positive."""
+        shifts = self.shift.copy()
+        for (row, column), blocks in self.blocks.items() if self.general else ():
+            if row == column:
+                shifts[row] = np.maximum(np.abs(shifts[row] + blocks[:, 0, 0]), shifts[row] / 4)
+        return shifts
 
     def multigrids(self, modes: Callable[[], LinearModes]) -> list[Multigrid]:
-        """One for each field."""
-        return [Multigrid(self.matrix, self.shift, modes)]
+        """One for each component."""
+        return [Multigrid(self.diagonal_matrix(row), shift, modes) for row, shift in enumerate(self.multigrid_shifts())]
 
     def refresh(self, multigrids: list[Multigrid], elements: Ints) -> None:
         """The sizes or blocks of these elements have changed."""
-        multigrids[0].refresh(elements)
-
-
-@dataclass(eq=False)
-class CoupledSystem(System):
-    """[A + shift + extra, A; A, A + B], with A = `matrix` and B = `second`.
-
-    Its block diagonal is spectrally equivalent to it, with constants that depend on the ratio of A to B alone.
-    """
-
-    second: BlockMatrix
-    fields = 2
-
-    def apply(self, x: Floats, out: Floats) -> None:
-        self.matrix.apply(x[0] + x[1], out=out[0])
-        self.second.apply(x[1], out=out[1])
-        out[1] += out[0]
-        out[0] += self.shift[:, None] * x[0]
-        self._add_extra(x[0], out[0])
-
-    def entries(self) -> list[Entries]:
-        coupling = [Entries(*self.matrix.entries(), row, 1 - row) for row in (0, 1)]
-        return [*super().entries(), *coupling, Entries(*(self.matrix + self.second).entries(), 1, 1)]
-
-    def multigrids(self, modes: Callable[[], LinearModes]) -> list[Multigrid]:
-        return [*super().multigrids(modes), Multigrid(self.matrix + self.second, 0 * self.shift, modes)]
-
-    def refresh(self, multigrids: list[Multigrid], elements: Ints) -> None:
-        multigrids[1].matrix = self.matrix + self.second
-        for multigrid in multigrids:
+        for row, multigrid in enumerate(multigrids):
+            multigrid.matrix = self.diagonal_matrix(row)
             multigrid.refresh(elements)
+
+
+def _sum(couplings: Sequence[Coupling], row: int, column: int) -> BlockMatrix | None:
+    terms = [c.matrix.times(c.test[row] * c.trial[column]) for c in couplings if row in c.test and column in c.trial]
+    return reduce(add, terms) if terms else None

@@ -80,6 +80,23 @@ class Lattice:
             out[:, self.starts[rows.start] : self.starts[rows.stop]] = self.sample(series, elements)
         return out if gradient else out[0]
 
+    def largest_swings(self) -> Floats:
+        """(element,) the most that √|K| (u − mean) can be at the points, for coefficients of norm 1."""
+        space = self.space
+        out = np.empty(space.part.n_elements)
+        for elements in np.array_split(np.arange(len(out)), self.points.shape[1] * space.size // 1_000_000 + 1):
+            counts: Ints = np.diff(self.starts)[elements]
+            transforms = space.transforms[elements * (not space.simplicial)]
+            squares = (self.sample(np.ascontiguousarray(transforms[:, 1:]), elements) ** 2).sum(axis=0)
+            out[elements] = np.sqrt(np.maximum.reduceat(squares, np.cumsum(counts) - counts)) if len(elements) else 0
+        return out
+
+    def extremes(self, u: Floats, elements: Ints) -> tuple[Floats, Floats]:
+        """(group,) the lowest and the highest value of an (element, mode) function, on these elements."""
+        values = self.sample(self.space.series(u, elements)[:, None], elements)[0]
+        firsts = offsets(self.starts[elements + 1] - self.starts[elements])[:-1]
+        return np.minimum.reduceat(values, firsts), np.maximum.reduceat(values, firsts)
+
     def sample(self, series: Floats, elements: Ints) -> Floats:
         """(function, point) values of (group, function, mode) series at `rows(elements)`."""
         starts, space = offsets(self.starts[elements + 1] - self.starts[elements]), self.space

@@ -1,7 +1,11 @@
-"""The time step that resolves the data, from bounds of their formulas: samples miss a pulse between two levels."""
+"""The time steps that resolve the data, and the times at which they switch.
+
+They are found from bounds of the formulas, since samples miss a pulse between two levels.
+"""
 
 from collections.abc import Iterable
 from functools import reduce
+from itertools import pairwise
 
 import numpy as np
 
@@ -14,6 +18,7 @@ from polydg_mpi.expressions.tree import AXES, Expression, apply
 from polydg_mpi.space.peaks import box_variables, is_front, is_hat, point_variables
 
 _HALVINGS = 20  # of a time step
+_MOST_WINDOWS = 200
 _BEAM = 1024  # stretches of time that are searched at once
 
 
@@ -38,6 +43,44 @@ def resolving_step(
             break
         step /= 2
     return step
+
+
+def step_windows(fields: list[Field], places: Floats, start: float, stop: float) -> Floats:
+    """(3, window) the start, the end and the `resolving_step` of the stretches of time in which the fields need one."""
+    travelling = [f for f in fields if any(s.variables != {"t"} for s in time_switches(f.expressions, AXES))]
+
+    def resolving(begin: float, end: float) -> float:
+        steps = (
+            resolving_step(group, places, begin, end, end - begin, group is travelling)
+            for group in (fields, travelling)
+        )
+        return min(steps)
+
+    windows: list[tuple[float, float, float]] = []
+    pending = [(start, stop, resolving(start, stop))]
+    while pending:
+        begin, end, step = pending.pop()
+        ends = np.linspace(begin, end, 5)
+        quarters = [(a, b, resolving(a, b)) for a, b in pairwise(ends)] if 12 * step < end - begin else []
+        if len(windows) < _MOST_WINDOWS and any(own > 1.5 * step for _, _, own in quarters):
+            pending += quarters
+        elif step < 0.75 * (end - begin):
+            windows.append((begin, end, step))
+    return np.reshape(sorted(windows), (-1, 3)).T
+
+
+def switch_times(fields: Iterable[Field], start: float, stop: float) -> tuple[Floats, float]:
+    """The ascending times at which the fields jump everywhere at once, and the time up to which that list is whole."""
+    switches = time_switches([e for field in fields for e in field.expressions])
+    times, length, whole = np.array([start] if switches else []), stop - start, stop
+    finest = 16 * np.spacing(max(abs(start), abs(stop)))
+    while len(times) and length > finest:
+        length /= 4
+        times = (times[:, None] + length * np.arange(4)).ravel()
+        bounds = enclose(switches, {"t": (times - length / 64, times + length * 65 / 64)})
+        times = times[reduce(np.logical_or, [bounds[switch][0] != bounds[switch][1] for switch in switches])]
+        times, whole = times[:_BEAM], times[_BEAM] if len(times) > _BEAM else whole
+    return times[np.diff(times, prepend=-np.inf) > 8 * finest], float(whole)
 
 
 def _over_time(expression: Expression, places: Floats, times: Floats, length: float) -> tuple[Floats, Floats]:

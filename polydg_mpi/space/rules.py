@@ -1,7 +1,7 @@
 """One small quadrature rule for each element, for the terms that are integrated at every time step.
 
-A rule is exact to twice the element's degree, and has positive weights. Simplices share a reference rule, boxes
-share a Gauss product, and any other polytope gets a compressed rule of its own.
+A rule is exact to twice the element's degree, or more for nonlinear terms, and has positive weights. Simplices
+share a reference rule, boxes share a Gauss product, and any other polytope gets a compressed rule of its own.
 """
 
 from functools import cached_property
@@ -15,10 +15,18 @@ from polydg_mpi.space import kernels
 from polydg_mpi.space.compression import compress
 from polydg_mpi.space.patches import Patches, cell_patches, point_patches
 from polydg_mpi.space.polynomials import basis_size, basis_sizes, polynomials
-from polydg_mpi.space.quadrature import simplex_rule
+from polydg_mpi.space.quadrature import box_rule, simplex_rule
 from polydg_mpi.space.space import Space
 
 _GRAM_ERROR = 1e-8  # an element whose compressed rule is less exact than this keeps the rule of its cells
+
+
+def nonlinear_degree(dimension: int, degree: int) -> int:
+    """The degree of the rules for nonlinear terms: 3p, which is exact for a quadratic one, while that is affordable.
+
+    Any degree from 2p on keeps the order of convergence.
+    """
+    return min(3 * degree, 2 * degree + 4 if dimension == 2 else max(2 * degree + 1, 6))
 
 
 class _Batch(NamedTuple):
@@ -34,7 +42,7 @@ class _Batch(NamedTuple):
 class Rules:
     """The rules for the elements' own degrees, or for every degree. `kinds` (element, degree) numbers them."""
 
-    def __init__(self, space: Space, every_degree: bool = False) -> None:
+    def __init__(self, space: Space, every_degree: bool = False, nonlinear: bool = False) -> None:
         self.space, count, d = space, space.part.n_elements, space.dimension
         self.kinds = np.full((count, space.max_degree + 1), -1)
         filling = np.abs(np.linalg.det(space.frames[:count, :d])) * space.part.element_volumes / 2**d
@@ -45,9 +53,10 @@ class Rules:
             wanted = every_degree | (space.degrees[:count] == degree) | (degree == space.max_degree)
             own = np.flatnonzero(wanted & ~shared)
             self.kinds[shared, degree], self.kinds[own, degree] = total, total + 1 + np.arange(len(own))
+            exact = nonlinear_degree(d, degree) if nonlinear else 2 * degree
             batches += [
-                _shared(space, degree),
-                *(_compressed(space, degree, chunk) for chunk in _chunks(space, degree, own)),
+                _shared(space, degree, exact),
+                *(_compressed(space, degree, exact, chunk) for chunk in _chunks(space, exact, own)),
             ]
             sizes += [np.full(1 + len(own), basis_size(d, degree))]
             total += 1 + len(own)
@@ -129,26 +138,27 @@ class PointSet:
         return point_patches(part, self.spread(part.starts[self.elements]), points, weights)
 
 
-def _shared(space: Space, degree: int) -> _Batch:
+def _shared(space: Space, degree: int, exact: int) -> _Batch:
     basis = polynomials(space.dimension, degree, space.simplicial)
-    points, weights = basis.rule
+    points, weights = (simplex_rule if space.simplicial else box_rule)(space.dimension, exact)
+    points = points[:, 1:] if space.simplicial else points
     table = basis.values(points)
     table = space.leading_transforms(basis.size)[0] @ table if space.simplicial else table
     return _Batch(np.array([len(weights)]), points, weights, table.ravel())
 
 
-def _chunks(space: Space, degree: int, elements: Ints) -> list[Ints]:
-    points = np.diff(space.part.starts)[elements] * len(simplex_rule(space.dimension, 2 * degree).weights)
-    work = 4 * points + basis_sizes(space.dimension)[2 * degree] ** 2
+def _chunks(space: Space, exact: int, elements: Ints) -> list[Ints]:
+    points = np.diff(space.part.starts)[elements] * len(simplex_rule(space.dimension, exact).weights)
+    work = 4 * points + basis_sizes(space.dimension)[exact] ** 2
     return np.split(elements, run_starts(np.cumsum(work) // 1_000_000)[1:-1]) if len(elements) else []
 
 
-def _compressed(space: Space, degree: int, elements: Ints) -> _Batch:
+def _compressed(space: Space, degree: int, exact: int, elements: Ints) -> _Batch:
     part, d = space.part, space.dimension
-    patches = cell_patches(part, 2 * degree, part.simplices_of(elements))
+    patches = cell_patches(part, exact, part.simplices_of(elements))
     _, starts, points = patches.groups
     full = np.diff(starts), points, (patches.weights / part.element_volumes[patches.elements, None]).ravel()
-    counts, points, weights = compress(polynomials(d, 2 * degree, False), space.frames, elements, *full)
+    counts, points, weights = compress(polynomials(d, exact, False), space.frames, elements, *full)
     batch, errors = _tabulated(space, degree, elements, counts, points, weights)
     if (inexact := ~(errors < _GRAM_ERROR)).any():
         firsts = np.where(inexact, starts[:-1] + len(weights), offsets(counts)[:-1])

@@ -7,7 +7,15 @@ from pathlib import Path
 
 import numpy as np
 
-from polydg_mpi.physics.cells import MODEL_NAMES, CellModel, advance, cell_model, history_rows, multistep, prime
+from polydg_mpi.equations.tissue.cells import (
+    MODEL_NAMES,
+    CellModel,
+    advance,
+    cell_model,
+    history_rows,
+    multistep,
+    prime,
+)
 
 
 def best_seconds(action: Callable[[], object], budget: float) -> float:
@@ -48,7 +56,7 @@ def main() -> None:
     arguments = parser.parse_args()
     for name in arguments.models:
         if name.endswith(".cellml"):
-            from polydg_mpi.io.cellml import load_cellml
+            from polydg_mpi.equations.tissue.cells.cellml import load_cellml
 
             model = load_cellml(Path(name))
         else:

@@ -14,14 +14,14 @@ import polydg_mpi as dg
 from polydg_mpi.mesh.agglomerate import agglomerate
 from polydg_mpi.mesh.distribute import distribute
 from polydg_mpi.mesh.tagging import tag_cells
-from polydg_mpi.operators.form import Form, Method
-from polydg_mpi.operators.volume import add_diffusion
 from polydg_mpi.parallel import SERIAL
-from polydg_mpi.physics.binding import Binder
-from polydg_mpi.physics.model import diffusion_model
+from polydg_mpi.problem.binding import Binder
+from polydg_mpi.problem.weak_form import model_of
 from polydg_mpi.space.orthonormal import orthonormalise
 from polydg_mpi.space.quadrature import simplex_rule
 from polydg_mpi.space.space import Space
+from polydg_mpi.terms.form import Form, Method
+from polydg_mpi.terms.interior_penalty.stiffness import add_stiffness
 
 ROOT = Path(__file__).resolve().parents[2]
 PHASES = ("agglomerate", "distribute", "assemble", "solve", "estimate", "adapt")
@@ -84,7 +84,7 @@ def iterations():
 def assembly(path):
     """The matrix of 2000 polyhedra at degree 3, by moments and by quadrature on their cells; and a rate to compare."""
     part = distribute(SERIAL, agglomerate(dg.read_mesh(path, scale=0.005), 2000))
-    equation, found = diffusion_model(POISSON, Binder(part.facts, dg.Monitor())).equations["u"], {}
+    equation, found = model_of(POISSON, Binder(part.facts, dg.Monitor())).transports["u"], {}
     for name, shortcuts in (("fast", True), ("plain", False)):
 
         def make_space(shortcuts=shortcuts):
@@ -92,7 +92,7 @@ def assembly(path):
 
         def volume_terms(space=make_space()):  # noqa: B008
             orthonormalise(part, space.frames, 3, space.shortcuts)
-            add_diffusion(space, equation.diffusion, 0.0, np.zeros((part.n_elements, 20, 20)))
+            add_stiffness(space, equation.diffusion, 0.0, np.zeros((part.n_elements, 20, 20)))
 
         found[name] = best(lambda make=make_space: Form(make(), equation, Method()))
         found[f"{name} volume"] = best(volume_terms)

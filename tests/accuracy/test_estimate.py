@@ -8,7 +8,7 @@ import pyvista
 
 import polydg_mpi as dg
 from drivers.accuracy_suite import CASES
-from polydg_mpi.physics import footprint
+from polydg_mpi.drive import memory_need as footprint
 from tests.cases import solve
 
 DECLINED = {"checkerboard": "does not converge", "curved-interface": "not joined"}

@@ -17,7 +17,7 @@ from polydg_mpi.api import timed
 from tests.cases import front, halves, jittered, solve, two_squares
 
 def rebalance_twice(self, seconds):
-    if self.comm.size > 1 and self.run.adapter and self.run.stepper.count in (13, 22):
+    if self.comm.size > 1 and self.run.adapter and self.run.integrator.count in (13, 22):
         self.run = self.run.rebalanced()
 
 timed.TimedRun._balance = rebalance_twice

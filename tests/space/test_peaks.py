@@ -11,11 +11,11 @@ from polydg_mpi.expressions.evaluate import evaluate
 from polydg_mpi.expressions.field import Field, formula_array
 from polydg_mpi.expressions.parse import parse
 from polydg_mpi.mesh.distribute import distribute
-from polydg_mpi.operators.equation import cells_for, facets_for
 from polydg_mpi.parallel import SERIAL
 from polydg_mpi.space import peaks
 from polydg_mpi.space.peaks import has_peaks, is_resolved
 from polydg_mpi.space.pulses import resolving_step
+from polydg_mpi.space.sampling import cells_for, facets_for
 from tests.cases import jittered
 
 R2, R3 = "((x - 0.43)^2 + (y - 0.58)^2)", "((x - 0.43)^2 + (y - 0.58)^2 + (z - 0.37)^2)"

@@ -2,14 +2,15 @@
 
 import re
 from collections.abc import Iterable, Sequence
+from dataclasses import replace
 from pathlib import Path
 
 from polydg_mpi.errors import InputError
+from polydg_mpi.expressions.parse import words
 from polydg_mpi.io.case.indented import check_indented
-from polydg_mpi.io.case.keywords import KEYWORDS, LYMPH3D_ONLY, PROBLEMS, SEISMIC, TIMED
+from polydg_mpi.io.case.keywords import GENERAL, LYMPH3D_ONLY, SEISMIC, Keyword, built_in_keywords, keywords_for
 from polydg_mpi.io.case.lines import (
     Line,
-    is_keyword,
     keyword_and_text,
     refuse_keyword,
     shortened,
@@ -18,17 +19,29 @@ from polydg_mpi.io.case.lines import (
 )
 from polydg_mpi.io.text import decode, read_text
 from polydg_mpi.monitor import Monitor
+from polydg_mpi.names import spellings
+from polydg_mpi.problem.catalogue import DEFAULT_PROBLEM, built_in, known_problems, problem_in_file
+from polydg_mpi.problem.statement import Problem, Unknown, unknowns_of
 
 
 class Deck:
-    """A case's lines by keyword, without those that are overridden or that its problem does not use."""
+    """A case's lines by keyword, without those that are overridden or that its problem does not use.
+
+    Attributes:
+        kind: the problem's class, and `problem` is its name.
+        keywords: those that it takes.
+        unknowns: its own, or those of FIELDS.
+    """
 
     def __init__(self, path: Path, overrides: Sequence[str], monitor: Monitor) -> None:
         self.path, self.monitor = path, monitor
         self._indented: list[str] = []
         self._below: dict[str, list[tuple[str, str]]] = {}
         """A line's place → the place and text of each indented line that follows it."""
-        in_files, commanded = self._read(path), _override_lines(overrides)
+        self.kind = _problem_kind(path, overrides)
+        self.problem, self.keywords = self.kind.name, keywords_for(self.kind)
+        self._known = built_in_keywords() | self.keywords
+        in_files, commanded = self._read(path), [self._line(*words, "--set", Path()) for words in _overrides(overrides)]
         self.material_file = None
         if named := _last("MATFILE", in_files + commanded):
             self.material_file = named.existing_file(".mate", path.parent)
@@ -46,14 +59,20 @@ class Deck:
                 "these lines start with a space, so they are comments; remove it to use them: "
                 + ", ".join(self._indented)
             )
-        self.problem = _problem_name(_last("PROBLEM", in_files + commanded))
-        if self.problem not in TIMED and (dynamic := _last("DYNAMIC", in_files + commanded)):
+        if not self.kind.timed and (dynamic := _last("DYNAMIC", in_files + commanded)):
             _require_steady(dynamic)
-        self._lines = self._winners([with_subject(line) for line in self._used(in_files + commanded)])
+        self.unknowns = self._unknowns(_last("FIELDS", in_files + commanded))
+        self._lines = self._winners([self._with_subject(line) for line in self._used(in_files + commanded)])
+        names = [name.lower() for name in (*self.variables, *(self.kind._further_fields or ()))]
         constants = {str(line.subject).lower() for line in self.all("CONST")}
         for line in self._lines:
             for place, text in self._below.get(line.place, ()):
-                check_indented(line, place, text, constants, monitor)
+                check_indented(line, place, text, constants, names, monitor)
+
+    @property
+    def variables(self) -> list[str]:
+        """The components of the unknowns, if formulas may use them."""
+        return [] if self.kind._further_fields else [name for unknown in self.unknowns for name in unknown.components()]
 
     def all(self, *keywords: str) -> list[Line]:
         return [line for line in self._lines if line.keyword in keywords]
@@ -66,8 +85,31 @@ class Deck:
             return line
         indented = any(entry.endswith(f" {keyword}") for entry in self._indented)
         remedy = "Remove the space before it, which makes it a comment" if indented else ""
-        remedy = remedy or f"Add a line: {keyword} {KEYWORDS[keyword].arguments}"
+        remedy = remedy or f"Add a line: {keyword} {self.keywords[keyword].arguments}"
         raise InputError(f"{self.path}: {keyword} is missing, and {reason}. {remedy}")
+
+    def _unknowns(self, line: Line | None) -> list[Unknown]:
+        if line is None or "FIELDS" not in self.keywords:
+            return unknowns_of(self.kind.unknowns)
+        with line.blamed():
+            return unknowns_of(line.text)
+
+    def _with_subject(self, line: Line) -> Line:
+        """A field that the line would be about in any case is dropped, so that both spellings are one line."""
+        further, main = self.kind._further_fields or (), self.unknowns[0].name
+        line = with_subject(line, [name for name in further if name != main])
+        field = next(iter(spellings(line.field, [*further, *(unknown.name for unknown in self.unknowns)])), line.field)
+        implied = len(self.unknowns) == 1 or "FIELDS" not in self.keywords
+        implied &= not further or main in further or line.kind.subject != "boundary"
+        return replace(line, field="" if implied and field == main else field)
+
+    def _is_keyword(self, word: str) -> bool:
+        return word in self._known or word in LYMPH3D_ONLY
+
+    def _line(self, keyword: str, text: str, place: str, folder: Path) -> Line:
+        if not self._is_keyword(keyword):
+            refuse_keyword(keyword, place, self._known)
+        return Line(keyword, text, place, folder, self._known.get(keyword, Keyword("")))
 
     def _read(self, path: Path) -> list[Line]:
         lines: list[Line] = []
@@ -77,32 +119,36 @@ class Deck:
             place = f"{path}:{number}"
             is_option = bool(lines) and lines[-1].keyword == "ADAPT" and raw.lstrip().startswith("tol=")
             if keyword and not raw[0].isspace():
-                lines.append(_line(keyword, text, place, path.parent))
+                lines.append(self._line(keyword, text, place, path.parent))
                 below = self._below[place] = []
-            elif is_keyword(keyword) and not is_option:
+            elif self._is_keyword(keyword) and not is_option:
                 self._indented.append(f"{place} {keyword}")
                 below = []  # what follows goes on from a line that is switched off
             elif keyword:
                 below.append((place, uncommented(raw)))
-            elif _is_switched_off(raw):
-                below = []
+            elif self._is_keyword("".join(raw.lstrip("#! \t").split()[:1])):
+                below = []  # a line behind a #; prose may start with "Source" too, but not in capitals
         return lines
 
     def _used(self, lines: list[Line]) -> list[Line]:
         used, foreign, timed = [], [], []
         seismic: dict[str, str] = {}
+        # A steady problem starts from INITIAL if it is nonlinear.
+        named = {word for line in lines if line.kind.subject and line.keyword != "INITIAL" for word in words(line.text)}
+        iterates = self.problem not in built_in() or not named.isdisjoint(map(str.lower, self.variables))
         for line in lines:
             if line.keyword in SEISMIC:
                 seismic.setdefault(line.keyword, line.origin)
             elif line.keyword in LYMPH3D_ONLY:
                 foreign.append(line.keyword)
-            elif self.problem in (problems := KEYWORDS[line.keyword].problems):
-                used.append(line)
-            elif problems == TIMED:
-                timed.append(line.keyword)
-            else:
-                remedy = "DIFI and DIFE" if line.keyword == "DIFF" else f"PROBLEM {' or '.join(problems)}"
+            elif line.keyword not in self.keywords:
+                problems = [name for name, kind in built_in().items() if line.keyword in keywords_for(kind)]
+                remedy = self.kind._instead.get(line.keyword, f"PROBLEM {' or '.join(problems)}")
                 line.fail(f"this has no meaning in a {self.problem} problem. Remove the line, or use {remedy}")
+            elif self.kind.timed or not line.kind.timed or (line.keyword == "INITIAL" and iterates):
+                used.append(line)
+            else:
+                timed.append(line.keyword)
         reasons = {"only LYMPH3D has them": foreign, "the problem is steady; PROBLEM heat steps in time": timed}
         if unused := [f"{' '.join(dict.fromkeys(words))} ({reason})" for reason, words in reasons.items() if words]:
             self.monitor.notice(f"unused keywords: {' and '.join(unused)}")
@@ -120,7 +166,7 @@ class Deck:
             if held:
                 earlier = lines[held[-1]]
                 alike = earlier.overrides == line.overrides
-                if line.keyword != "OUTPUT" and not (alike and KEYWORDS[line.keyword].adds_up):
+                if line.keyword != "OUTPUT" and not (alike and line.kind.adds_up):
                     held.clear()
                     if not line.overrides:
                         self.monitor.notice(f"{line.origin} replaces {earlier.origin}, since the later line wins")
@@ -140,17 +186,6 @@ class Deck:
                 self.monitor.notice(f"{general.origin} all leaves the lines with a tag in force: {', '.join(named)}")
 
 
-def _line(keyword: str, text: str, place: str, folder: Path) -> Line:
-    if not is_keyword(keyword):
-        refuse_keyword(keyword, place)
-    return Line(keyword, text, place, folder)
-
-
-def _is_switched_off(comment: str) -> bool:
-    """Whether a comment is a line of a case behind a #. Prose may start with "Source" too, but not in capitals."""
-    return is_keyword("".join(comment.lstrip("#! \t").split()[:1]))
-
-
 def _require_steady(dynamic: Line) -> None:
     if not re.match(r"[-+]?0+(\.0*)?($|[\s,])", dynamic.text):
         dynamic.fail(
@@ -159,23 +194,42 @@ def _require_steady(dynamic: Line) -> None:
         )
 
 
-def _override_lines(overrides: Iterable[str]) -> list[Line]:
-    lines = []
+def _overrides(overrides: Iterable[str]) -> list[tuple[str, str]]:
+    """The keyword and the text of each."""
+    found = []
     for override in overrides:
         keyword, text = keyword_and_text(decode(override.encode(errors="surrogateescape"), "--set"))
         if not keyword or "\n" in text:
             raise InputError(f"--set {shortened(override)!r} is not one line of a case. Write, say, --set 'DEGREE 2'")
-        lines.append(_line(keyword, text, "--set", Path()))
-    return lines
+        found.append((keyword, text))
+    return found
 
 
 def _last(keyword: str, lines: list[Line]) -> Line | None:
     return next((line for line in reversed(lines) if line.keyword == keyword), None)
 
 
-def _problem_name(line: Line | None) -> str:
-    if line is None:
-        return PROBLEMS[0]
-    if line.name().lower() not in PROBLEMS:
-        line.fail(f"'{shortened(line.name())}' is unknown. Use one of {', '.join(PROBLEMS)}")
-    return line.name().lower()
+def _general_lines(path: Path) -> list[Line]:
+    found = ((*keyword_and_text(raw), n) for n, raw in enumerate(read_text(path).split("\n"), 1) if raw[:1].strip())
+    return [Line(word, text, f"{path}:{n}", path.parent, GENERAL[word]) for word, text, n in found if word in GENERAL]
+
+
+def _problem_kind(path: Path, overrides: Sequence[str]) -> type[Problem]:
+    """The class that PROBLEM names. It is needed first, since it declares further keywords."""
+    commanded = [
+        Line(word, text, "--set", Path(), GENERAL[word]) for word, text in _overrides(overrides) if word in GENERAL
+    ]
+    in_files = _general_lines(path)
+    if named := _last("MATFILE", in_files + commanded):
+        in_files += _general_lines(named.existing_file(".mate", path.parent))
+    if (line := _last("PROBLEM", in_files + commanded)) is None:
+        return built_in()[DEFAULT_PROBLEM]
+    if line.name().lower().endswith(".py"):
+        file = line.existing_file("", path.parent)
+        with line.blamed():
+            return problem_in_file(file)
+    if line.name().lower() not in (known := known_problems()):
+        line.fail(
+            f"'{shortened(line.name())}' is unknown. Use one of {', '.join(known)}, or name a .py file of your own"
+        )
+    return known[line.name().lower()]

@@ -16,7 +16,7 @@ from polydg_mpi.io.case.lines import Line
 from polydg_mpi.io.case.values import Values
 from polydg_mpi.mesh.model import Mesh
 from polydg_mpi.monitor import Monitor
-from polydg_mpi.physics.tags import Tags
+from polydg_mpi.problem.tags import Tags
 
 
 @dataclass(frozen=True)

@@ -7,10 +7,10 @@ from polydg_mpi.errors import InputError
 from polydg_mpi.expressions.parse import RESERVED, words
 from polydg_mpi.io.case.lines import Line, shortened
 from polydg_mpi.monitor import Monitor
-from polydg_mpi.physics.problems import POTENTIALS
 
 _WITHOUT_FORMULA = frozenset(
     {"GRIDFILE", "MATFILE", "MONFILE", "MPIFILE", "BKPFILE", "TAGFIELD", "PROBLEM", "METHOD", "BASIS", "SOLVER", "MATE"}
+    | {"FIELDS", "DOMAIN"}
 )
 _DECORATION = re.compile(r"[-+*/=<>]{3}|--|//|\+\+")
 _OPERATOR = re.compile(r"([-+*/^%<>,)\]&]|[=!]=|(and|or)\b)", re.IGNORECASE)
@@ -21,19 +21,24 @@ _LOGIC = re.compile(r"\b(and|or|not)\b", re.IGNORECASE)
 _ADAPT_WORDS = ("full", "residual", "jump", "mean")
 
 
-def check_indented(above: Line, place: str, text: str, constants: Collection[str], monitor: Monitor) -> None:
-    """Refuse an indented text that can only go on from the line above, and tell of one that may."""
+def check_indented(
+    above: Line, place: str, text: str, constants: Collection[str], fields: Collection[str], monitor: Monitor
+) -> None:
+    """Refuse an indented text that can only go on from the line above, and tell of one that may.
+
+    The names of the `constants` and `fields` are in lower case.
+    """
     if above.keyword in _WITHOUT_FORMULA or _DECORATION.match(text):
         return
     if above.keyword == "OUTPUT":
         sure, possible = False, bool(re.fullmatch(r"(,\s*)?\w+(\s*,\s*\w+|\s+(gradient|error|apd)\b)*,?", text))
     else:
-        options = above.keyword in ("CELL", "ADAPT") and bool(_OPTION.match(text.lstrip(", ")))
-        options |= not above.text and text.lower().startswith(POTENTIALS)
+        options = re.search(r"\w=", above.kind.arguments) is not None and bool(_OPTION.match(text.lstrip(", ")))
+        options |= not above.text and not set(words(text)[:1]).isdisjoint(fields)
         formula = _OPTION.sub(",", text) if options else text
         if not _reads_as_formula(formula):
             return
-        known = set(words(formula)) <= {*RESERVED, *constants, *POTENTIALS, *(_ADAPT_WORDS if options else ())}
+        known = set(words(formula)) <= {*RESERVED, *constants, *fields, *(_ADAPT_WORDS if options else ())}
         joins = options or bool(_OPERATOR.match(text))
         sure, possible = known and (joins or _is_unfinished(above)), known or joins
     if sure:

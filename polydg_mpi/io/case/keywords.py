@@ -1,10 +1,11 @@
 """Every keyword: how it is written, and which problems use it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
+from functools import cache
 
-PROBLEMS = ("diffusion", "heat", "monodomain", "bidomain")
-TIMED = PROBLEMS[1:]
-_SCALAR, _TISSUE = PROBLEMS[:2], PROBLEMS[2:]
+from polydg_mpi.errors import InputError
+from polydg_mpi.problem.catalogue import built_in
+from polydg_mpi.problem.statement import Problem, keywords_of
 
 
 @dataclass(frozen=True)
@@ -13,19 +14,19 @@ class Keyword:
 
     Attributes:
         arguments: how they are written, for messages.
-        subject: what comes first and tells two such lines apart: "tag", "name", "field", "boundary" (a tag and a
-            field), or "" where a case has one such line.
-        problems: those that use it.
+        subject: what comes first and tells two such lines apart: "tag", "name", "field", "tag and field", "boundary" (a
+            face tag and a field), or "" where a case has one such line.
+        timed: whether only problems in time use it.
         adds_up: whether lines with one subject all count, instead of the last.
     """
 
     arguments: str
     subject: str = ""
-    problems: tuple[str, ...] = PROBLEMS
+    timed: bool = False
     adds_up: bool = False
 
 
-KEYWORDS = {
+GENERAL = {
     "GRIDFILE": Keyword("file"),
     "MATFILE": Keyword("file"),
     "MONFILE": Keyword("folder"),
@@ -37,7 +38,7 @@ KEYWORDS = {
     "REGION": Keyword("tag condition", "tag", adds_up=True),
     "FACES": Keyword("tag condition", "tag", adds_up=True),
     "NPOLY": Keyword("count"),
-    "PROBLEM": Keyword("|".join(PROBLEMS)),
+    "PROBLEM": Keyword("name, or PROBLEM file.py"),
     "DEGREE": Keyword("degree"),
     "ACCURACY": Keyword("error"),
     "ESTIMATE": Keyword("0|1"),
@@ -49,33 +50,27 @@ KEYWORDS = {
     "CONST": Keyword("name value", "name"),
     "EXACT": Keyword("[field =] value", "field"),
     "SOURCE": Keyword("[field =] value", "field"),
-    "INITIAL": Keyword("[field =] value", "field", TIMED),
-    "TIMESTEP": Keyword("step", problems=TIMED),
-    "STARTIME": Keyword("time", problems=TIMED),
-    "STOPTIME": Keyword("time", problems=TIMED),
-    "SCHEME": Keyword("name, or SCHEME theta number", problems=TIMED),
-    "TMONITOR": Keyword("steps", problems=TIMED),
+    "INITIAL": Keyword("[field =] value", "field", timed=True),
+    "TIMESTEP": Keyword("step, or TIMESTEP auto [tolerance]", timed=True),
+    "STARTIME": Keyword("time", timed=True),
+    "STOPTIME": Keyword("time", timed=True),
+    "SCHEME": Keyword("name, or SCHEME theta number", timed=True),
+    "TMONITOR": Keyword("steps", timed=True),
+    "TOUTPUT": Keyword("interval", timed=True),
     "SAVEOUT": Keyword("0|1"),
-    "RESTART": Keyword("interval", problems=TIMED),
-    "BKPFILE": Keyword("folder", problems=TIMED),
+    "RESTART": Keyword("interval", timed=True),
+    "BKPFILE": Keyword("folder", timed=True),
     "PROBE": Keyword("name [x, y, z]", "name"),
-    "ACTIVATION": Keyword("threshold", problems=TIMED),
+    "ACTIVATION": Keyword("threshold", timed=True),
     "ADAPT": Keyword("degree [every=5] [indicator=full] [threshold=min] [tol=number]"),
     "OUTPUT": Keyword("name ...", adds_up=True),
     "MATE": Keyword("tag degree", "tag"),
-    "DIFF": Keyword("tag value", "tag", PROBLEMS[:3]),
-    "REAC": Keyword("tag value", "tag", _SCALAR),
-    "ADVE": Keyword("tag [bx, by, bz]", "tag", _SCALAR),
     "DIRI": Keyword("tag [value]", "boundary"),
     "NEUM": Keyword("tag [value]", "boundary"),
     "ROBI": Keyword("tag coefficient [value]", "boundary"),
-    "CELL": Keyword("tag model [name=value ...]", "tag", _TISSUE),
-    "CHI": Keyword("tag value", "tag", _TISSUE),
-    "CM": Keyword("tag value", "tag", _TISSUE),
-    "DIFI": Keyword("tag value", "tag", ("bidomain",)),
-    "DIFE": Keyword("tag value", "tag", ("bidomain",)),
     "FIBR": Keyword("tag [fx, fy, fz], or FIBR tag array", "tag"),
 }
+"""Those of all problems. Each problem's class declares its own besides."""
 
 SEISMIC = frozenset(
     {"MATN", "MATR", "NEUN", "ABSO", "SISM", "EXPL", "CASE", "NHEE", "SLIP", "FUNC", "FMAX", "FPEK"}
@@ -102,3 +97,26 @@ SYNONYMS = {
     "CHECKPOINT": "RESTART",
 }
 """What people try first. These are suggested, never accepted."""
+
+
+def keywords_for(kind: type[Problem]) -> dict[str, Keyword]:
+    """The general ones, and the problem's own."""
+    attributes, found = {entry.name for entry in fields(kind)}, dict(GENERAL)
+    for word, entry in keywords_of(kind).items():
+        if word in GENERAL or word in LYMPH3D_ONLY or not word.isidentifier():
+            raise InputError(
+                f"{kind.__name__}.{entry.name} cannot have the keyword '{word}'. Choose a word that is not taken"
+            )
+        subject = "tag and field" if f"{entry.name}_fields" in attributes else "tag"
+        found[word] = Keyword(entry.metadata.get("arguments", "tag value"), subject)
+    if "fields" in attributes:
+        found["FIELDS"] = Keyword("name ...")
+    if kind._further_fields is None:
+        found["DOMAIN"] = Keyword("field tag ...", "name")
+    return found
+
+
+@cache
+def built_in_keywords() -> dict[str, Keyword]:
+    """Those of any built-in problem."""
+    return {word: keyword for kind in built_in().values() for word, keyword in keywords_for(kind).items()}

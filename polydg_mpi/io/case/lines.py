@@ -3,22 +3,22 @@
 import difflib
 import re
 import unicodedata
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import NoReturn
 
 from polydg_mpi.errors import InputError
-from polydg_mpi.io.case.keywords import KEYWORDS, LYMPH3D_ONLY, SYNONYMS
+from polydg_mpi.io.case.keywords import LYMPH3D_ONLY, SYNONYMS, Keyword
 from polydg_mpi.mesh.model import Tag
-from polydg_mpi.physics.problems import POTENTIALS
+from polydg_mpi.names import spellings
 
 _QUOTED = "|".join(f"{left}[^{left}{right}]*{right}" for left, right in ('""', "''", "“”", "‘’", "„“"))
 _QUOTED_WORD = re.compile(f"(?:{_QUOTED})(?!\\S)")
 _COMMENT_OR_QUOTED = re.compile(f"(?<!\\S)(?:{_QUOTED})|(?P<comment>#|(?<!\\S)!(?!=))")
 _KEYWORD = re.compile(r"(=*[^\s=]*)\s*=?\s*(.*)", re.DOTALL)
-_FIELD = re.compile(rf"([^\W\d][\w.]*)\s*=(?!=)\s*|({'|'.join(POTENTIALS)})$", re.IGNORECASE)
+_FIELD = re.compile(r"([^\W\d][\w.]*)\s*=(?!=)\s*")
 
 
 @dataclass(frozen=True)
@@ -28,6 +28,7 @@ class Line:
     Attributes:
         place: "Poly.input:7", or "--set".
         folder: what its paths are relative to.
+        kind: how its keyword is written.
         subject: the tag or name that it is about, if the keyword takes one.
         field: the field that it names, if any.
     """
@@ -36,6 +37,7 @@ class Line:
     text: str
     place: str
     folder: Path
+    kind: Keyword
     subject: Tag = ""
     field: str = ""
 
@@ -50,14 +52,14 @@ class Line:
     @property
     def slot(self) -> tuple[str, str, str]:
         """Lines with one slot say the same thing, so only one of them can hold."""
-        kind = "boundary" if KEYWORDS[self.keyword].subject == "boundary" else self.keyword
-        return kind, "" if self.field == "u" else self.field.lower(), str(self.subject).lower()
+        kind = "boundary" if self.kind.subject == "boundary" else self.keyword
+        return kind, self.field.lower(), str(self.subject).lower()
 
     def fail(self, message: str) -> NoReturn:
         raise InputError(f"{self.origin}: {message}")
 
     def misused(self, cause: str) -> NoReturn:
-        self.fail(f"{cause}. Write {self.keyword} {KEYWORDS[self.keyword].arguments}")
+        self.fail(f"{cause}. Write {self.keyword} {self.kind.arguments}")
 
     @contextmanager
     def blamed(self) -> Iterator[None]:
@@ -78,15 +80,11 @@ class Line:
                 return self.text[:end], replace(self, text=self.text[end:].lstrip())
         return self.text, replace(self, text="")
 
-    def with_field(self) -> "Line":
-        """Move a leading `name =` from the text to `field`."""
-        match = _FIELD.match(self.text)
-        if self.field or not match:
-            return self
-        name = match[1] or match[2]
-        return replace(
-            self, field=name.lower() if name.lower() in ("u", *POTENTIALS) else name, text=self.text[match.end() :]
-        )
+    def with_field(self, alone: Collection[str]) -> "Line":
+        """Move a leading `name =` from the text to `field`; or a whole text that is one of the names `alone`."""
+        if match := _FIELD.match(self.text):
+            return replace(self, field=match[1], text=self.text[match.end() :])
+        return replace(self, field=self.text, text="") if spellings(self.text, alone) else self
 
     def name(self) -> str:
         """All of the text, without its quotes."""
@@ -140,39 +138,35 @@ def keyword_and_text(raw: str) -> tuple[str, str]:
     return match[1].upper(), match[2]
 
 
-def is_keyword(word: str) -> bool:
-    return word in KEYWORDS or word in LYMPH3D_ONLY
-
-
-def refuse_keyword(word: str, place: str) -> NoReturn:
+def refuse_keyword(word: str, place: str, keywords: Collection[str]) -> NoReturn:
     word = shortened(word)
-    close = [SYNONYMS[word]] if word in SYNONYMS else difflib.get_close_matches(word, KEYWORDS, n=1, cutoff=0.7)
-    close = close or [keyword for keyword in KEYWORDS if word.startswith(keyword)]
-    close = close or difflib.get_close_matches(word, [*KEYWORDS, *sorted(LYMPH3D_ONLY)], n=1)
-    remedy = f"Did you mean {close[0]}?" if close else f"Start a comment with #. The keywords are {' '.join(KEYWORDS)}"
+    close = [SYNONYMS[word]] if word in SYNONYMS else difflib.get_close_matches(word, keywords, n=1, cutoff=0.7)
+    close = close or [keyword for keyword in keywords if word.startswith(keyword)]
+    close = close or difflib.get_close_matches(word, [*keywords, *sorted(LYMPH3D_ONLY)], n=1)
+    remedy = f"Did you mean {close[0]}?" if close else f"Start a comment with #. The keywords are {' '.join(keywords)}"
     raise InputError(f"{place}: {word!r} is not a keyword. {remedy}")
 
 
-def with_subject(line: Line) -> Line:
+def with_subject(line: Line, alone: Collection[str]) -> Line:
     """Move the tag or name and the field, as far as the keyword takes them, out of the text."""
-    kind = KEYWORDS[line.keyword].subject
+    kind = line.kind.subject
     if kind in ("", "field"):
-        return line.with_field() if kind else line
-    if kind == "name" and (named := _FIELD.match(line.text)) and named[1]:
+        return line.with_field(alone) if kind else line
+    if kind == "name" and (named := _FIELD.match(line.text)):
         return replace(line, subject=named[1], text=line.text[named.end() :])
     word, rest = line.split()
     if not word or line.text.startswith("["):
         line.misused(f"the {'name' if kind == 'name' else 'tag'} is missing")
     is_name = kind == "name" or (_QUOTED_WORD.match(line.text) and word.lower() != "all")
-    rest = replace(rest, subject=word if is_name else _tag(word, line))
-    if line.keyword == "ROBI" and not rest.with_field().field:  # the potential may also follow the coefficient
+    rest = replace(rest, subject=word if is_name else tag_of(word, line))
+    if line.keyword == "ROBI" and not rest.with_field(alone).field:  # the field may also follow the coefficient
         coefficient, value = rest.split()
-        value = value.with_field()
+        value = value.with_field(alone)
         return replace(value, text=f"{coefficient} {value.text}".strip())
-    return rest.with_field() if kind == "boundary" else rest
+    return rest.with_field(alone) if kind in ("boundary", "tag and field") else rest
 
 
-def _tag(word: str, line: Line) -> Tag:
+def tag_of(word: str, line: Line) -> Tag:
     if whole := re.fullmatch(r"([-+]?[0-9]{1,18})(\.0*)?", word):
         return int(whole[1])
     if re.fullmatch(r"[-+.,;0-9]+(?:[ed][-+]?[0-9]+)?", word, re.IGNORECASE):

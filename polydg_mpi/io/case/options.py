@@ -10,18 +10,15 @@ from polydg_mpi.io.case.deck import Deck
 from polydg_mpi.io.case.lines import Line, shortened
 from polydg_mpi.io.case.values import Values, split_options
 from polydg_mpi.mesh.model import Tag
-from polydg_mpi.physics.problems import Labelled
-from polydg_mpi.physics.settings import (
-    FIRST_STEPS,
-    HEAT_SCHEMES,
-    NO_ACCURACY_IN_TISSUE,
+from polydg_mpi.problem.fitting import require_estimate, require_scheme
+from polydg_mpi.problem.settings import (
     Adapt,
     Output,
     Settings,
     Time,
     check_degree,
-    in_steps,
 )
+from polydg_mpi.problem.statement import Labelled
 
 T = TypeVar("T", Adapt, Output, Settings, Time)
 Readers = dict[str, tuple[str, Callable[[Line], Any]]]
@@ -52,13 +49,14 @@ def build_settings(deck: Deck, values: Values, petsc_options: Sequence[str]) -> 
         "BASIS": ("basis", Line.name),
         "SOLVER": ("solver", Line.name),
         "TOL": ("tolerance", number_or_auto),
-        "ADAPT": ("adapt", lambda line: _adapt(line, deck, values)),
+        "ADAPT": ("adapt", lambda line: _adapt(line, values)),
         "ACCURACY": ("accuracy", values.number),
         "ESTIMATE": ("estimate", lambda line: _switch(line, values)),
     }
-    if (line := deck.one("ACCURACY")) and deck.problem not in ("diffusion", "heat"):
-        line.fail(NO_ACCURACY_IN_TISSUE)
-    time = None if deck.problem == "diffusion" else _time(deck, values)
+    if line := deck.one("ACCURACY"):
+        with line.blamed():
+            require_estimate(deck.kind)
+    time = _time(deck, values) if deck.kind.timed else None
     return _filled(
         Settings(degree=_degrees(deck, values), time=time, petsc_options=tuple(petsc_options)), deck, readers
     )
@@ -98,14 +96,18 @@ def _time(deck: Deck, values: Values) -> Time:
     step_line = deck.one("TIMESTEP") if deck.one("ACCURACY") else deck.required("TIMESTEP", reason)
     stop_line = deck.required("STOPTIME", reason)
     start = values.number(start_line) if (start_line := deck.one("STARTIME")) else 0.0
-    step, stop = values.number(step_line) if step_line else None, values.number(stop_line)
-    with (stop_line if step_line is None or (step and step > 0 and stop <= start) else step_line).blamed():
-        time = Time(step, stop, start)
-    time = time if step_line else in_steps(time, FIRST_STEPS)
+    stop = values.number(stop_line)
+    with stop_line.blamed():
+        time = Time(None, stop, start)
+    if step_line and step_line.split()[0].lower() == "auto" and "auto" not in values.constants:
+        rest = step_line.split()[1]
+        time = _changed(time, step_line, step="auto", tolerance=values.number(rest) if rest.text else None)
+    elif step_line:
+        time = _changed(time, step_line, step=values.number(step_line))
     if line := deck.one("SCHEME"):
         name, rest = replace(line, text=line.name().replace("=", " ")).split()
-        if deck.problem == "heat" and name.lower() not in HEAT_SCHEMES:
-            line.fail(f"'{shortened(name)}' is no scheme for the heat equation. Use one of {', '.join(HEAT_SCHEMES)}")
+        with line.blamed():
+            require_scheme(deck.kind, name)
         time = _changed(time, line, scheme=name)
         if time.scheme == "theta":
             time = _changed(time, line, theta=values.number(rest))
@@ -114,7 +116,7 @@ def _time(deck: Deck, values: Values) -> Time:
     return time
 
 
-def _adapt(line: Line, deck: Deck, values: Values) -> Adapt:
+def _adapt(line: Line, values: Values) -> Adapt:
     def word_or_number(option: Line) -> str | float:
         return (
             option.text
@@ -135,10 +137,6 @@ def _adapt(line: Line, deck: Deck, values: Values) -> Adapt:
             line.misused(f"there is no option '{shortened(name)}'")
         if sum(other.lower() == name.lower() for other in options) > 1:
             line.fail(f"{name} is given twice. Keep one")
-        steady = deck.problem == "diffusion"
-        if name.lower() == ("every" if steady else "tol"):
-            reason = "a steady problem has no time steps" if steady else "only a steady problem stops adapting"
-            deck.monitor.notice(f"{line.origin}: {name} is not used, since {reason}")
         attribute, read = readers[name.lower()]
         adapt = _changed(adapt, line, **{attribute: read(option)})
     return adapt
@@ -156,19 +154,18 @@ def build_output(deck: Deck, values: Values, out: str | Path | None, restart: bo
         "MPIFILE": ("mesh_folder", mesh_folder),
         "SAVEOUT": ("save_fields", lambda line: _switch(line, values)),
         "TMONITOR": ("every", values.whole),
+        "TOUTPUT": ("interval", values.number),
         "ACTIVATION": ("activation", values.number),
         "RESTART": ("checkpoint_interval", values.number),
         "BKPFILE": ("checkpoint_folder", Line.path),
     }
-    if restart and deck.problem == "diffusion":
+    if restart and not deck.kind.timed:
         deck.monitor.notice("--restart is not used: a steady problem has no checkpoints")
-    if deck.problem == "heat" and (line := deck.one("ACTIVATION")) and not deck.all("PROBE"):
-        deck.monitor.notice(f"{line.origin} is not used, since a heat problem has activation times only at a PROBE")
     names = {name: line for line in deck.all("OUTPUT") for name in line.name().replace(",", " ").split()}
     output = Output(
         folder=deck.path.parent / "results" if out is None else Path(out),
         fields=tuple(Labelled(name, line.origin) for name, line in names.items()),
         probes={str(line.subject): Labelled(values.point(line), line.origin) for line in deck.all("PROBE")},
-        restart=restart and deck.problem != "diffusion",
+        restart=restart and deck.kind.timed,
     )
     return _filled(output, deck, readers)

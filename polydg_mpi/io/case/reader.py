@@ -16,8 +16,9 @@ from polydg_mpi.io.case.record import settings_in_force
 from polydg_mpi.io.case.values import Values
 from polydg_mpi.mesh.model import Mesh
 from polydg_mpi.monitor import Monitor
-from polydg_mpi.physics.problems import Problem
-from polydg_mpi.physics.settings import Output, Settings
+from polydg_mpi.problem.fitting import unused_settings
+from polydg_mpi.problem.settings import Output, Settings
+from polydg_mpi.problem.statement import Problem
 
 DEFAULT_CASE = "Poly.input"
 
@@ -62,6 +63,8 @@ def read_case(
     problem = build_problem(deck, values)
     settings = build_settings(deck, values, petsc_options)
     output = build_output(deck, values, out, restart)
+    for keyword, notice in unused_settings(deck.kind, settings, output):
+        deck.monitor.notice(f"{deck.required(keyword, 'it is set').place}: {notice}")
     geometry = build_geometry(deck, values)
     in_force = settings_in_force(deck, geometry, problem, settings, output)
     return Case(deck.path, geometry, problem, settings, output, in_force)

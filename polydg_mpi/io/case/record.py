@@ -1,15 +1,14 @@
 """Every setting in force, defaults included, as JSON-ready values by keyword."""
 
-from dataclasses import asdict, fields
+from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
 from polydg_mpi.io.case.deck import Deck
-from polydg_mpi.io.case.equations import BUILT_IN_SOLUTION, COEFFICIENTS, is_lymph3d_condition
+from polydg_mpi.io.case.equations import BUILT_IN_SOLUTION, is_lymph3d_condition
 from polydg_mpi.io.case.geometry import Geometry
-from polydg_mpi.io.case.keywords import KEYWORDS
-from polydg_mpi.physics.problems import Problem
-from polydg_mpi.physics.settings import Output, Settings
+from polydg_mpi.problem.settings import Output, Settings
+from polydg_mpi.problem.statement import Problem, keywords_of
 
 
 def settings_in_force(
@@ -17,7 +16,7 @@ def settings_in_force(
 ) -> dict[str, Any]:
     """Formulas are recorded as written. None means absent, or chosen by the program."""
     record = _as_written(deck)
-    record |= _with_defaults(record, problem)
+    record |= _with_defaults(record, deck, problem)
     record |= {
         "GRIDFILE": geometry.path,
         "MATFILE": deck.material_file,
@@ -29,6 +28,7 @@ def settings_in_force(
         "TAGFIELD": geometry.tag_field,
         "NPOLY": settings.npoly,
         "PROBLEM": deck.problem,
+        "FIELDS": [unknown.name for unknown in deck.unknowns],
         "DEGREE": settings.degree["all"].value,
         "MATE": {str(tag): degree.value for tag, degree in settings.degree.items() if tag != "all"},
         "ACCURACY": settings.accuracy,
@@ -45,41 +45,40 @@ def settings_in_force(
     }
     if time := settings.time:
         record |= {
-            "TIMESTEP": time.step,
+            "TIMESTEP": f"auto {time.tolerance:g}" if time.tolerance else time.step,
             "STARTIME": time.start,
             "STOPTIME": time.stop,
             "SCHEME": f"theta {time.theta}" if time.scheme == "theta" else time.scheme,
             "TMONITOR": output.every,
+            "TOUTPUT": output.interval,
             "RESTART": output.checkpoint_interval,
             "BKPFILE": output.checkpoint_folder or Path(output.folder or "", "checkpoints"),
             "ACTIVATION": output.activation,
         }
-    used = {keyword: record[keyword] for keyword, kind in KEYWORDS.items() if deck.problem in kind.problems}
+    used = {word: record[word] for word, kind in deck.keywords.items() if time or not kind.timed or deck.one(word)}
     plain = {keyword: str(value) if isinstance(value, Path) else value for keyword, value in used.items()}
     return plain | {"petsc_options": list(settings.petsc_options)}
 
 
 def _as_written(deck: Deck) -> dict[str, Any]:
-    record: dict[str, Any] = {keyword: {} for keyword, kind in KEYWORDS.items() if kind.subject}
+    record: dict[str, Any] = {keyword: {} for keyword, kind in deck.keywords.items() if kind.subject}
     for line in deck.all(*record):
-        entries, key = record[line.keyword], f"{line.subject} {line.field}".strip() or "u"
+        entries, key = record[line.keyword], f"{line.subject} {line.field}".strip() or deck.unknowns[0].name
         no_value = not line.text or (line.keyword in ("DIRI", "NEUM") and is_lymph3d_condition(line))
         text = None if no_value else " ".join(line.text.split())
         entries[key] = f"({entries[key]}) or ({text})" if key in entries else text
     return record
 
 
-def _with_defaults(written: dict[str, Any], problem: Problem) -> dict[str, Any]:
-    defaults = {field.name: field.default for field in fields(problem)}
-    record = {
-        keyword: {"all": f"{defaults[attribute]:g}"} | written[keyword]
-        for keyword, attribute in COEFFICIENTS.items()
-        if isinstance(defaults.get(attribute), float)
-    }
-    cells = {str(tag): cell.value for tag, cell in getattr(problem, "cell", {}).items()}
-    record["CELL"] = {tag: {"model": cell.name, "parameters": dict(cell.parameters)} for tag, cell in cells.items()}
-    if problem.exact is not None and "u" not in written["EXACT"]:
+def _with_defaults(written: dict[str, Any], deck: Deck, problem: Problem) -> dict[str, Any]:
+    record = {}
+    for keyword, entry in keywords_of(deck.kind).items():
+        if describe := entry.metadata.get("record"):
+            record[keyword] = {str(tag): describe(given.value) for tag, given in getattr(problem, entry.name).items()}
+        elif isinstance(entry.default, int | float):
+            record[keyword] = {"all": f"{entry.default:g}"} | written[keyword]
+    if problem.exact is not None and not written["EXACT"]:
         record["EXACT"] = {"u": BUILT_IN_SOLUTION}
-    if problem.name in ("diffusion", "heat") and not problem.boundary:
+    if "FIELDS" in deck.keywords and not (problem.boundary or problem.boundary_fields):
         record["DIRI"] = {"all": None}
     return record

@@ -18,6 +18,7 @@ class Values:
 
     def __init__(self, deck: Deck) -> None:
         self.constants: dict[str, Expression] = {}
+        self._variables = (*VARIABLES, *deck.variables)
         self.timed_origins: list[str] = []
         """The lines, other than constants, that were found to depend on t."""
         lines = {_constant_name(line): line for line in deck.all("CONST")}
@@ -30,11 +31,13 @@ class Values:
             lines[circle[0]].fail(f"{' uses '.join(circle[::-1])}, which has no end. Give one of them a value")
         self.timed_origins.clear()
 
-    def tensor(self, line: Line, variables: Collection[str] = VARIABLES) -> Tensor:
+    def tensor(self, line: Line, variables: Collection[str] | None = None) -> Tensor:
+        """Its formula, in these variables or in any."""
+        variables = self._variables if variables is None else variables
         if not line.text:
             line.misused("the value is missing")
         with line.blamed():
-            tensor = parse_tensor(line.text, self.constants)
+            tensor = parse_tensor(line.text, self.constants, self._variables)
         used = frozenset().union(*(leaf.variables for leaf in leaves(tensor)))
         if barred := sorted(used.difference(variables)):
             allowed = ", ".join(["numbers", *variables])
@@ -42,7 +45,7 @@ class Values:
         self.timed_origins += [line.origin] * ("t" in used)
         return tensor
 
-    def scalar(self, line: Line, variables: Collection[str] = VARIABLES) -> Expression:
+    def scalar(self, line: Line, variables: Collection[str] | None = None) -> Expression:
         tensor = self.tensor(line, variables)
         if not isinstance(tensor, Expression):
             line.fail("one value is wanted here. Remove the square brackets")

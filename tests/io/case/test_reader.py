@@ -8,12 +8,12 @@ from hypothesis import strategies as st
 from polydg_mpi.errors import InputError
 from polydg_mpi.expressions.evaluate import evaluate
 from polydg_mpi.io.case import read_case
-from polydg_mpi.io.case.keywords import KEYWORDS
+from polydg_mpi.io.case.keywords import built_in_keywords
 from polydg_mpi.io.meshes import write_mesh
 from polydg_mpi.mesh.generators import box
 from polydg_mpi.monitor import Monitor
-from polydg_mpi.physics.problems import CellArray, Dirichlet, Neumann, Robin
-from polydg_mpi.physics.settings import Adapt, Time
+from polydg_mpi.problem.settings import Adapt, Time
+from polydg_mpi.problem.statement import CellArray, Dirichlet, Neumann, Robin
 from tests.support import shared
 
 AT = {"x": 2.0, "y": 3.0, "z": 0.5, "t": 1.0, "tag": 1}
@@ -214,7 +214,7 @@ def test_errors_without_a_line(read, folder):
 WORDS = ["1", "2", "-1", "0.5", "1e30", "all", "x", "t", "[1, 2]", "[", "=", "u =", "phi_e", '"', "''", "fhn", "a=1"]
 LINES = st.builds(
     lambda keyword, words: " ".join([keyword, *words]),
-    st.sampled_from(list(KEYWORDS)),
+    st.sampled_from(list(built_in_keywords())),
     st.lists(st.sampled_from(WORDS), max_size=3),
 )
 

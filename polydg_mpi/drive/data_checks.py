@@ -1,0 +1,103 @@
+"""Checks of the data on the mesh: refusals, and notices of what is unlikely to be meant. All is collective."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from polydg_mpi.drive.simulation import Simulation, material_degrees
+from polydg_mpi.errors import InputError
+from polydg_mpi.expressions.calculus import time_switches
+from polydg_mpi.expressions.tree import COMPARISONS, ZERO, postorder
+from polydg_mpi.mesh.part import Part
+from polydg_mpi.problem.model import Model
+from polydg_mpi.problem.settings import Settings
+from polydg_mpi.space.cutting import jump_surfaces
+from polydg_mpi.space.patches import over_cells, over_facets
+from polydg_mpi.space.sampling import cells_for, constant_on
+from polydg_mpi.terms.coefficients import non_negative, semi_definite
+
+_CONTRAST = 2.0
+_SLIVER = 1e-6  # a smaller share of a cell is left by a jump that follows its side
+
+
+def check_data(part: Part, model: Model, time: float, everything: bool) -> None:
+    """Refuse fibres without a direction; and if `everything`, the data that assembly would refuse."""
+    fibres, transports = model.binder.given.get("fibres"), list(model.transports.values()) if everything else []
+    with part.comm.together():
+        for patches in over_cells(part, 2) if everything or fibres else ():
+            if fibres:
+                fibres.refuse(patches, fibres(patches, time) == 0, time, "has length 0", "Give each cell a direction")
+            for transport in transports:
+                if not transport.diffusion.unknowns:
+                    semi_definite(transport.diffusion, patches, time)
+                for field in (transport.reaction, transport.velocity, transport.source):
+                    field(patches, time)
+            for field in (*model.initial.values(), *model.exact.values()) if everything else ():
+                field(patches, time)
+        for condition in (condition for transport in transports for condition in transport.conditions):
+            for patches in over_facets(part, 2, condition.facets(part)):
+                non_negative(condition.robin, condition.places(patches), time)
+                condition.value(condition.places(patches), time)
+
+
+def require_adaptable(model: Model) -> None:
+    """The indicators of ADAPT know a source that depends on the unknowns, but no such diffusion or boundary flux."""
+    for transport in model.transports.values():
+        for datum in (transport.diffusion, *(condition.nonlinear for condition in transport.conditions)):
+            if datum and datum.unknowns:
+                raise InputError(
+                    f"{next(iter(datum.origins.values()))} depends on {min(datum.unknowns)}, which ADAPT cannot "
+                    "follow. Use ACCURACY in its place"
+                )
+
+
+def notice_jumps_inside(part: Part, model: Model, time: float) -> None:
+    """One polynomial cannot follow the kink that u has where the diffusion jumps, so a barrier would leak."""
+    for diffusion in dict.fromkeys(transport.diffusion for transport in model.transports.values()):
+        if diffusion.unknowns or (diffusion.varies_in_cells and not jump_surfaces(diffusion)):
+            continue
+        low, high = np.full(part.n_elements, np.inf), np.zeros(part.n_elements)
+        with part.comm.together():
+            simplices = part.simplices_of(np.flatnonzero(~constant_on(part, diffusion)))
+            for patches in cells_for(diffusion, time, part, 0, simplices):
+                kept = patches.measures > _SLIVER * part.volumes[patches.simplices]
+                sizes = np.trace(diffusion(patches, time))[kept]
+                np.minimum.at(low, patches.elements[kept], sizes.min(axis=1))
+                np.maximum.at(high, patches.elements[kept], sizes.max(axis=1))
+        if count := int(part.comm.sum(np.count_nonzero(high > _CONTRAST * low))):
+            model.binder.monitor.notice(
+                f"The diffusion jumps inside {count:,} of {part.facts.n_elements:,} elements. Their polynomials cannot "
+                "follow that, and fluxes may be far too large. Make each region a material (REGION) whose border "
+                "follows the cells' faces, and agglomerate after that (NPOLY)"
+                + "; or add an ACCURACY, which cuts the mesh there"
+                * (not model.no_estimate)
+            )
+
+
+def notice_sampled_switches(model: Model) -> None:
+    """Equal steps do not end where a datum switches."""
+    data = [datum for transport in model.transports.values() for datum in transport.sampled]
+    origins = (d.origins[tag] for d in data for tag, formula in d.formulas.items() if time_switches(list(formula.flat)))
+    for origin in dict.fromkeys(origins):
+        remedy = "Keep the steps short there" + ", or use TIMESTEP auto" * (not model.no_estimate)
+        model.binder.monitor.notice(f"{origin} switches in time, and is sampled once a step. {remedy}")
+
+
+def notice_unused_degrees(model: Model, settings: Settings) -> None:
+    if settings.adapt:
+        given = set(material_degrees(replace(settings, adapt=None), model.binder.materials).values())
+        if max(given) > settings.adapt.max_degree or (settings.time and len(given) > 1):
+            model.binder.monitor.notice(
+                f"Adaptivity chooses the degrees, up to {settings.adapt.max_degree}, in place of those that were given"
+            )
+
+
+def notice_idle_data(simulation: Simulation) -> None:
+    """A stimulus in the wrong units, say. Data that are derived from an exact solution may well be 0."""
+    for operator in () if simulation.model.exact else simulation.operators.values():
+        for datum in operator.idle_data():
+            if any(node.operation in COMPARISONS for node in postorder(datum.expressions)):
+                origin = next(datum.origins[tag] for tag, formula in datum.formulas.items() if formula[()] is not ZERO)
+                message = f"{origin} is 0 wherever it applies. Compare its conditions with the mesh's coordinates"
+                if message not in simulation.monitor.notices:
+                    simulation.monitor.notice(message)

@@ -1,0 +1,163 @@
+"""A model on one rank's part of the mesh: its space and its operators."""
+
+from collections.abc import Mapping
+from functools import cache, cached_property, partial, reduce
+
+import numpy as np
+
+from polydg_mpi.arrays import Floats, Ints
+from polydg_mpi.mesh.part import Part
+from polydg_mpi.monitor import Monitor
+from polydg_mpi.problem.model import Model
+from polydg_mpi.problem.settings import FIRST_DEGREE, Settings, Time, check_degree
+from polydg_mpi.problem.tags import Tags, per_material
+from polydg_mpi.solvers.coarse import LinearModes
+from polydg_mpi.solvers.linear import Strategy
+from polydg_mpi.solvers.systems import Coupling, combined
+from polydg_mpi.space.bases import from_dubiner
+from polydg_mpi.space.lattice import Lattice
+from polydg_mpi.space.polynomials import basis_size
+from polydg_mpi.space.rules import PointSet, Rules
+from polydg_mpi.space.space import Space, linear_modes
+from polydg_mpi.terms.form import Method
+from polydg_mpi.terms.norms import Errors, errors
+from polydg_mpi.terms.operator import Operator
+
+
+def material_degrees(settings: Settings, materials: Tags) -> dict[int, int]:
+    """The degrees that a run starts with. One that adapts in time starts at its maximum."""
+    given = {tag: check_degree(e.value, e.origin) for tag, e in materials.assign(settings.degree, "degree").items()}
+    degrees = dict.fromkeys(materials.everything, 1) | given
+    if settings.accuracy:
+        return {tag: max(degree, FIRST_DEGREE) for tag, degree in degrees.items()}
+    if settings.adapt is None:
+        return degrees
+    highest = settings.adapt.max_degree
+    return {tag: highest if settings.time else min(degree, highest) for tag, degree in degrees.items()}
+
+
+def element_degrees(part: Part, degrees: dict[int, int]) -> Ints:
+    """(element,) an element of several materials takes the highest of their degrees."""
+    return part.reduce(np.maximum, per_material(degrees, part.materials))
+
+
+def choose_method(settings: Settings, part: Part, model: Model | None = None) -> Method:
+    """`auto` is the model's own choice; else SIP on simplices, with a penalty or with ADAPT; else the lifted form."""
+    name, adaptive = settings.method, settings.adapt is not None
+    if name == "auto":
+        usual = "SIP" if part.facts.simplicial or settings.penalty or adaptive else "lifted"
+        name = (model and model.extension.method) or usual
+    return Method(name, settings.penalty, adaptive)
+
+
+def default_tolerance(degree: int, time: Time | None = None) -> float:
+    """That of linear solves, which is tight enough not to show in the error."""
+    if time:
+        return min(max(1e-5 * (time.tolerance or 0.0), 1e-12), 1e-7)
+    return float(f"1e-{min(max(8 + degree, 10), 13)}")
+
+
+def make_strategy(settings: Settings, space: Space, tolerance: float, monitor: Monitor) -> Strategy:
+    kind = "iterative" if settings.solver == "auto" and settings.adapt and settings.time else settings.solver
+    nodal, d = None, space.dimension
+    if settings.basis == "lagrange":
+        nodal = {basis_size(d, p): from_dubiner("lagrange", d, p) for p in range(1, space.max_degree + 1)}
+    return Strategy(kind, settings.tolerance or tolerance, monitor, settings.penalty, nodal)
+
+
+class Simulation:
+    """Making it is collective, and assembles the matrices. `degrees` (element,) replace those of the settings."""
+
+    def __init__(self, part: Part, model: Model, settings: Settings, monitor: Monitor, degrees: Ints | None = None):
+        self.part, self.model, self.settings, self.monitor, self.comm = part, model, settings, monitor, part.comm
+        table = material_degrees(settings, model.binder.materials)
+        highest = settings.adapt.max_degree if settings.adapt else max(table.values())
+        self.space = Space(part, element_degrees(part, table) if degrees is None else degrees, highest, settings.basis)
+        tolerance = model.extension.tolerance or default_tolerance(highest, settings.time)
+        self.strategy = make_strategy(settings, self.space, tolerance, monitor)
+        self.method = method = choose_method(settings, part, model)
+        self.start = settings.time.start if settings.time else 0.0
+        self._rules = rules = cache(partial(Rules, self.space, settings.adapt is not None))
+        finest_points = cache(lambda: rules().on(degrees=highest))
+        self.operators = {
+            name: Operator(self.space, transport, method, self.start, finest_points)
+            for name, transport in model.transports.items()
+        }
+
+    @property
+    def rules(self) -> Rules:
+        return self._rules()
+
+    @cached_property
+    def nonlinear_points(self) -> PointSet:
+        """The points of the small rules for nonlinear terms."""
+        return Rules(self.space, nonlinear=True).on(degrees=self.space.max_degree if self.settings.adapt else None)
+
+    def couplings(self, time: float) -> list[Coupling]:
+        """The operators' matrices at this time, with the components that they act on. Collective."""
+        weights = self.model.weights
+        return [Coupling(op.form(time).matrix, weights(name), weights(name)) for name, op in self.operators.items()]
+
+    def is_definite(self) -> bool:
+        """Whether the steady problem is linear, symmetric and positive, so that CG tests what is like the error."""
+        return not self.model.is_nonlinear and all(
+            c.matrix.symmetric and not c.matrix.growth for c in self.couplings(0.0)
+        )
+
+    @property
+    def n_dofs(self) -> int:
+        """The degrees of freedom on all ranks."""
+        return self.space.n_dofs * self.model.counted_components
+
+    def zeros(self) -> Floats:
+        """(component, element, mode)."""
+        return np.zeros((len(self.model.components), *self.space.in_use.shape))
+
+    def norm(self, x: Floats) -> float:
+        """The L2 norm of any functions together. Collective."""
+        return float(np.sqrt(self.comm.sum(np.vdot(x, x))))
+
+    def norms(self, x: Floats) -> Floats:
+        """(component,) the L2 norm of the unknown that each component of x belongs to. Collective."""
+        squares = self.comm.sum(np.einsum("cei,cei->c", x, x))
+        for unknown in self.model.unknowns:
+            squares[self.model.rows(unknown.name)] = squares[self.model.rows(unknown.name)].sum()
+        return np.sqrt(squares)
+
+    def lattice(self) -> Lattice:
+        """The points on which functions are shown, which suit every degree that an element may get. Collective."""
+        degrees = self.space.degrees[: self.part.n_elements]
+        return Lattice(self.space, np.full_like(degrees, self.space.max_degree) if self.settings.adapt else degrees)
+
+    def errors(self, name: str, x: Floats, time: float) -> Errors:
+        """Those of an unknown or a combination, against its exact value. Collective."""
+        model = self.model
+        forms = {part: self.operators[model.measuring(part)].form(time) for part in model.parts[name]}
+        parts = (errors(form, combined(model.weights(n), x), model.exact[n], time) for n, form in forms.items())
+        return reduce(Errors.joined, parts)
+
+    def modes(self) -> LinearModes:
+        hasty = self.strategy.tolerance > 1e-5 and self.settings.time is None
+        return LinearModes(*linear_modes(self.space), hasty)
+
+    def change_degrees(self, degrees: Ints) -> Ints:
+        """Returns the elements whose blocks changed."""
+        before = self.space.degrees
+        self.space.set_degrees(degrees)
+        for operator in self.operators.values():
+            changed = operator.change_degrees(before)
+        return changed
+
+    def degree_range(self) -> tuple[int, int]:
+        """The lowest and the highest degree in use. Collective."""
+        degrees = self.space.degrees
+        return int(self.comm.min(degrees.min(initial=99))), int(self.comm.max(degrees.max(initial=0)))
+
+    def census(self, imbalance: float = 1.0) -> list[float]:
+        """The unknowns, the imbalance, and the number of elements of each degree. Collective."""
+        counts = np.bincount(self.space.degrees[: self.part.n_elements], minlength=self.space.max_degree + 1)[1:]
+        return [self.n_dofs, imbalance, *self.comm.sum(counts).tolist()]
+
+    def per_element(self, table: Mapping[int, float]) -> Floats:
+        """(element,) from a table by material."""
+        return per_material(table, self.part.element_materials).astype(float)

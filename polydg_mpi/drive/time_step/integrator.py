@@ -1,0 +1,99 @@
+"""What every integrator has: the last levels of the unknowns, their start, their checks and their checkpoints."""
+
+from abc import ABC, abstractmethod
+from typing import Any
+
+import numpy as np
+
+from polydg_mpi.arrays import Floats, Ints
+from polydg_mpi.drive.records import Archive, Archived
+from polydg_mpi.drive.semidiscrete import Semidiscrete
+from polydg_mpi.drive.simulation import Simulation
+from polydg_mpi.drive.time_step.limiter import Limiter
+from polydg_mpi.errors import SolverError, on_all_ranks
+from polydg_mpi.problem.settings import Time
+from polydg_mpi.space.rules import PointSet
+from polydg_mpi.terms.loads import volume_load
+
+
+class Integrator(ABC):
+    """All methods are collective.
+
+    Attributes:
+        levels: the last (component, element, mode) unknowns, newest first.
+        count, time, length: the steps so far, the time of the newest level, and the last step's length.
+    """
+
+    def __init__(self, simulation: Simulation, span: Time) -> None:
+        self.simulation, self.span, self.equations = simulation, span, Semidiscrete(simulation, span.is_auto)
+        self.levels: list[Floats] = []
+        self.count, self.time, self.length = 0, span.start, 0.0
+        self._limiter = Limiter(simulation) if simulation.model.bounds else None
+
+    @property
+    @abstractmethod
+    def has_finished(self) -> bool: ...
+
+    @abstractmethod
+    def advance(self, until: float = np.inf) -> None:
+        """Take one step. If the integrator chooses its steps, this one ends at `until` or before."""
+
+    def start(self) -> None:
+        """Project the initial values."""
+        simulation, model, x = self.simulation, self.simulation.model, self.simulation.zeros()
+        with simulation.comm.together():
+            for row, name in enumerate(model.components):
+                if name in model.initial:
+                    x[row] = volume_load(simulation.space, model.initial[name], self.time) * simulation.space.in_use
+        self.levels = [self._limited(x)]
+        self.equations.freeze(x)
+        self.equations.settle(x, self.time)
+
+    def check(self) -> None:
+        """Raise an error if the newest level has blown up."""
+        if not np.isfinite(self.simulation.norm(self.levels[0])):
+            message = f"the solution blew up by t = {self.time:.6g}. Try TIMESTEP {self.length / 2:.2g}"
+            raise on_all_ranks(SolverError(message))
+
+    def change_degrees(self, degrees: Ints) -> None:
+        """Every level is cut or padded alike, so a multistep scheme goes on with its order, and means are kept."""
+        self.equations.refresh(self.simulation.change_degrees(degrees))
+        for level in self.levels:
+            level *= self.simulation.space.in_use
+
+    def facts(self) -> dict[str, Any]:
+        """Further entries for the summary's `time`."""
+        return {}
+
+    def state(self, name: str) -> Floats:
+        """(element, mode) the projection of one of the extension's states."""
+        raise KeyError(name)
+
+    def state_errors(self) -> dict[str, float]:
+        """The L2 errors of the extension's states that have an exact value."""
+        return {}
+
+    def unresolved(self, points: PointSet) -> dict[str, Floats]:
+        """(point,) by operator, the part of any terms of its own that no polynomial has."""
+        return {}
+
+    def own_work(self) -> Floats | float:
+        """(element,) the multiplications in a step beyond those of the operators."""
+        return 0.0
+
+    def save(self, archive: Archive) -> None:
+        archive.header |= {"step": self.count, "levels": len(self.levels)}
+        archive.functions += [component for level in self.levels for component in level]
+
+    def restore(self, archived: Archived) -> None:
+        header: dict[str, Any] = archived.header
+        self.count, self.levels = (
+            header["step"],
+            [archived.functions(len(self.equations.mass)) for _ in range(header["levels"])],
+        )
+        self.equations.freeze(self.levels[0])
+
+    def _limited(self, x: Floats) -> Floats:
+        if self._limiter:
+            self._limiter.apply(x, self.equations.mass)
+        return x

@@ -1,0 +1,50 @@
+"""Keeps each component within the bounds that the true solution keeps, without changing its integral.
+
+On coarse elements a polynomial undershoots beside a front, and growth would amplify that without limit. So each
+element's polynomial is shrunk towards its mean ū until it fits (Zhang and Shu, J. Comput. Phys. 229, 2010):
+
+    u ← ū + s (u − ū),    s = min(1, (ū − low) / (ū − min u), (high − ū) / (max u − ū)).
+
+That keeps the order where the solution is resolved. Means that lie outside are first moved to the bound, at the expense
+of the elements that have room.
+"""
+
+import numpy as np
+
+from polydg_mpi.arrays import Floats
+from polydg_mpi.drive.simulation import Simulation
+
+
+class Limiter:
+    """It looks at the points that are written for ParaView, which include all corners. All is collective."""
+
+    def __init__(self, simulation: Simulation) -> None:
+        self.space, self.part, model = simulation.space, simulation.part, simulation.model
+        self._bounds = {model.components.index(name): ends for name, ends in model.bounds.items()}
+        self._lattice = simulation.lattice()
+        self._reach = self._lattice.largest_swings() / self.space.root_volumes
+
+    def apply(self, x: Floats, mass: Floats) -> None:
+        """Limit the (component, element, mode) x in place. `mass` is (component, element)."""
+        for row, (low, high) in self._bounds.items():
+            u, roots = x[row], self.space.root_volumes
+            means = self._means_within(u[:, 0] / roots, low, high, mass[row] * self.part.element_volumes)
+            u[:, 0], below, above = means * roots, means - low, high - means
+            suspects = np.flatnonzero(np.linalg.norm(u[:, 1:], axis=1) * self._reach > np.minimum(below, above))
+            if len(suspects):
+                factors = np.ones(len(suspects))
+                lowest, highest = self._lattice.extremes(u * (np.arange(u.shape[1]) > 0), suspects)
+                for room, swing in ((below[suspects], -lowest), (above[suspects], highest)):
+                    room = room * (1 - 1e-13)  # so that round-off stays inside too
+                    factors = np.minimum(factors, np.divide(room, swing, out=np.ones_like(room), where=swing > room))
+                u[suspects, 1:] *= factors[:, None]
+
+    def _means_within(self, means: Floats, low: float, high: float, weights: Floats) -> Floats:
+        """(element,) the means clipped to the bounds, with their weighted sum on each piece as it was."""
+        clipped = means.clip(low, high)
+        if not self.part.comm.any((clipped != means).any()):
+            return means
+        room = (clipped - low) * (1 - (clipped - low) / (high - low))
+        gained, available = (self.part.sum_by_piece(weights * values) for values in (clipped - means, room))
+        shares = np.divide(gained, available, out=np.zeros_like(gained), where=available > 0).clip(-1, 1)
+        return (clipped - shares[self.part.pieces[: len(means)]] * room).clip(low, high)

@@ -1,0 +1,1 @@
+"""The built-in problems. Each file holds the class of its own name, which is also its name after PROBLEM."""

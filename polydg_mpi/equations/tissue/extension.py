@@ -1,0 +1,93 @@
+"""What tissue adds to the shared machinery."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from polydg_mpi.drive.observers.energy_error import EnergyError
+from polydg_mpi.drive.simulation import Simulation
+from polydg_mpi.drive.transient import Transient
+from polydg_mpi.equations.tissue.activation import ActivationMaps
+from polydg_mpi.equations.tissue.cells.catalogue import MODEL_NAMES
+from polydg_mpi.equations.tissue.membranes import Membrane
+from polydg_mpi.equations.tissue.stepping import LINEARLY_IMPLICIT, TissueSteps
+from polydg_mpi.errors import InputError
+from polydg_mpi.expressions.field import Field
+from polydg_mpi.monitor import Monitor
+from polydg_mpi.problem.model import Extension
+from polydg_mpi.problem.settings import Output, Time
+
+
+class TissueExtension(Extension):
+    """`membranes` is by material, and `forcing` holds what is added to the rates of states."""
+
+    outputs = ("activation", "apd")
+    method, scheme = "SIP", "cn"
+
+    def __init__(self, membranes: Mapping[int, Membrane], forcing: Mapping[str, Field], monitor: Monitor) -> None:
+        self.membranes, self.forcing, self._monitor = membranes, forcing, monitor
+        self._cells = list(dict.fromkeys(membrane.cell for membrane in membranes.values()))
+        self.states = list(dict.fromkeys(name for cell in self._cells for name in cell.state_names))
+        self.states_per_point = max(len(cell.state_names) for cell in self._cells)
+        # Stiff cell models have far larger errors in time than this.
+        self.tolerance = 1e-8 if any(cell.stiff.any() for cell in self._cells) else 1e-10
+
+    def integrator(self, simulation: Simulation, time: Time) -> TissueSteps:
+        return TissueSteps(simulation, time, self.membranes, self.forcing)
+
+    def observers(self, run: Transient) -> list[Any]:
+        simulation, output, found = run.simulation, run.requests.output, list[Any]()
+        if output.save_fields:
+            resting = simulation.per_element({tag: m.cell.initial_potential for tag, m in self.membranes.items()})
+            found.append(
+                ActivationMaps(run.lattice, output.activation, resting if "apd" in run.requests.names else None)
+            )
+        if "u" in simulation.model.exact:
+            cubic = {
+                t: m.cell.parameters["a"] / m.cm if m.cell.name == "cubic" else 0 for t, m in self.membranes.items()
+            }
+            found.append(EnergyError(run.tally["energy"], simulation.per_element(cubic)))
+        return found
+
+    def check(self, time: Time | None, output: Output) -> None:
+        assert time is not None
+        if time.is_auto:
+            step = min(cell.suggested_timestep for cell in self._cells)
+            raise InputError(f"TIMESTEP auto is not for tissue, whose cells take equal steps. Try TIMESTEP {step:g}")
+        for cell in self._cells:
+            if time.scheme in LINEARLY_IMPLICIT and not cell.linearly_implicit:
+                raise InputError(f"SCHEME {time.scheme} is for fhn and cubic, not {cell.name}. Use cn or strang")
+        if output.activation <= (resting := max(cell.initial_potential for cell in self._cells)):
+            self._monitor.notice(
+                f"The activation threshold, {output.activation:g}, is not above the resting potential, {resting:g}, "
+                "so activation times mean little. Set ACTIVATION"
+            )
+
+    def descriptions(self) -> list[str]:
+        return [f"Units of {cell.name}: {cell.units}" for cell in self._cells]
+
+    def identity(self) -> dict[str, str]:
+        return {
+            f"cell model in material {tag}": f"{cell.name} with states {' '.join(cell.state_names)}"
+            for tag, (cell, _, _) in self.membranes.items()
+        }
+
+    def fingerprints(self, sampled: bool) -> dict[str, list[float]]:
+        prints: dict[str, list[float]] = {}
+        for tag, (cell, _, _) in self.membranes.items():
+            if not sampled:
+                prints |= {f"cell parameter {name} in material {tag}": [v] for name, v in cell.parameters.items()}
+            elif cell.name not in MODEL_NAMES:
+                u = cell.initial_potential + np.array([0.13, 0.57, 1.1]) * (abs(cell.initial_potential) or 1.0)
+                states = np.outer(cell.initial_states, [1.0, 0.9, 0.8]) + np.array([0.0, 0.01, 0.1])
+                with np.errstate(all="ignore"):
+                    prints[f"cell model in material {tag}"] = np.vstack(cell.rates(u, states)).ravel().tolist()
+        return prints
+
+    def imbalance(self, name: str, time: float, net: float, share: float) -> str:
+        return (
+            f"The currents are incompatible at t = {time:g}: I_i − I_e and the boundary currents sum to "
+            f"{net:.4g} ({share:.1%} of their size), and there is no ground. The rest leaves evenly through "
+            "the extracellular space. Balance the currents, or add a ground such as DIRI tag phi_e = 0"
+        )

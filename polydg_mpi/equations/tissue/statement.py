@@ -1,0 +1,69 @@
+"""The data of excitable tissue, and how a case file's CELL line is read."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar
+
+from polydg_mpi.io.case.deck import Deck
+from polydg_mpi.io.case.lines import Line, is_file, shortened
+from polydg_mpi.io.case.values import Values, split_options
+from polydg_mpi.problem.settings import SCHEMES
+from polydg_mpi.problem.statement import Data, Problem, coefficient, declared
+
+POTENTIALS = ("phi_i", "phi_e")
+
+
+def _cell_model(line: Line, deck: Deck, values: Values) -> Any:
+    name, rest = line.split()
+    stray, options = split_options(rest)
+    if not name or "=" in name:
+        line.misused("the model is missing")
+    if stray.text:
+        line.misused(f"'{shortened(stray.text)}' is not name=value (a path with spaces needs quotes)")
+    parameters = {key: values.number(option) for key, option in options.items()}
+    from polydg_mpi.equations.tissue.cells.catalogue import MODEL_NAMES, cell_model
+
+    file = replace(line, text=name)
+    looks_like_file = bool(re.search(r"[./\\]", name)) or is_file(line.folder / f"{name}.cellml")
+    if name.lower() in MODEL_NAMES or not looks_like_file:
+        try:
+            with line.blamed():
+                return cell_model(name, **parameters)
+        except OverflowError:
+            line.fail("the parameters are too large to compute with. Check their exponents and units")
+    from polydg_mpi.equations.tissue.cells.cellml import read_cellml
+
+    path = file.existing_file(".cellml", deck.path.parent)
+    with line.blamed():
+        model, notices = read_cellml(path, parameters)
+    for notice in notices:
+        deck.monitor.notice(f"{line.origin}: {notice}")
+    return model
+
+
+@dataclass(frozen=True, kw_only=True)
+class Tissue(Problem):
+    """What monodomain and bidomain share. Without `initial` or `exact`, the cells start from their model's values.
+
+    The attributes that are by name also take the cell model's states. A state's source is added to its rate.
+
+    Attributes:
+        cell: a cell model or the name of one, or a dictionary of these by material.
+        chi: surface-to-volume ratio χ, a number in each material.
+        cm: membrane capacitance C_m, a number in each material.
+    """
+
+    timed: ClassVar[bool] = True
+    _schemes: ClassVar[Sequence[str]] = SCHEMES
+    _no_estimate: ClassVar[str] = "tissue has no error estimate. Compare runs with more elements and a shorter step"
+    _further_fields: ClassVar[Sequence[str]] = ("u",)
+    cell: Any = declared(
+        "CELL",
+        arguments="tag model [name=value ...]",
+        read=_cell_model,
+        record=lambda cell: {"model": cell.name, "parameters": dict(cell.parameters)},
+        need="a cell model, such as fhn or ten-tusscher",
+    )
+    chi: Data = coefficient("CHI", 140.0)
+    cm: Data = coefficient("CM", 0.01)

@@ -1,1 +1,0 @@
-"""Interior-penalty, mass and load terms; norms and indicators."""

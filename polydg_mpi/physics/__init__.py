@@ -1,1 +1,0 @@
-"""The equations, time schemes, cell models and adaptivity."""

@@ -1,0 +1,120 @@
+"""From the tags and names that a user gives to materials, classes of boundary facets and fields."""
+
+from collections.abc import Collection, Mapping
+from functools import reduce
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from polydg_mpi.arrays import Ints
+from polydg_mpi.errors import InputError
+from polydg_mpi.expressions.tree import ZERO, Expression, apply, either, negation, rewrite, variable
+from polydg_mpi.mesh.facts import MeshFacts
+from polydg_mpi.mesh.model import Tag
+from polydg_mpi.monitor import Monitor
+from polydg_mpi.names import spellings
+from polydg_mpi.problem.statement import Labelled, Layered
+
+
+def labelled(value: Any, origin: str) -> Labelled:
+    return value if isinstance(value, Labelled) else Labelled(value, origin)
+
+
+def known_field(name: str, known: Collection[str], origin: str) -> str:
+    """The name as `known` spells it."""
+    if len(alike := spellings(name, known)) != 1:
+        raise InputError(f"{origin}: this problem has no field '{name}'. Use one of {', '.join(known)}")
+    return alike[0]
+
+
+class Tags(NamedTuple):
+    """`members` maps each number and name to the materials, or boundary classes, that it stands for."""
+
+    kind: str
+    source: str
+    everything: list[int]
+    members: dict[Tag, list[int]]
+    interior: Collection[Tag] = ()
+
+    @classmethod
+    def of_materials(cls, source: str, materials: Collection[int], groups: Mapping[Tag, tuple[int, ...]]) -> "Tags":
+        members: dict[Tag, list[int]] = {tag: [tag] for tag in materials}
+        members |= {name: found for name, tags in groups.items() if (found := [t for t in tags if t in materials])}
+        return cls("material", source, list(materials), members)
+
+    @classmethod
+    def of_boundary(cls, facts: MeshFacts) -> "Tags":
+        present = [number for number, count in enumerate(facts.boundary_counts) if count]
+        tags = sorted({tag for number in present for tag in facts.boundary_classes[number]})
+        members: dict[Tag, list[int]] = {tag: [n for n in present if tag in facts.boundary_classes[n]] for tag in tags}
+        members |= {name: members[tag] for name, tag in facts.boundary_names.items() if tag in members}
+        interior: list[Tag] = [
+            *facts.interior_tags,
+            *(n for n, tag in facts.boundary_names.items() if tag in facts.interior_tags),
+        ]
+        return cls("boundary", facts.source, present, members, interior)
+
+    def find(self, tag: Tag, origin: str) -> list[int]:
+        if _is_all(tag):
+            return self.everything
+        if len(alike := [tag] if tag in self.members else spellings(tag, self.members)) == 1:
+            return self.members[alike[0]]
+        known = ", ".join(map(str, list(self.members)[:40])) + ", …" * (len(self.members) > 40)
+        cause = f"has no {self.kind} tag {tag}"
+        if tag in self.interior:
+            cause = f"has the tag {tag} on interior faces alone, which take no boundary condition"
+        remedy = f"Its {self.kind} tags are {known}" if known else "It has none: use `all`, or tag faces with FACES"
+        raise InputError(f"{origin}: {self.source} {cause}. {remedy}")
+
+    def expand(self, expression: Expression, origin: str, monitor: Monitor) -> Expression:
+        """Make `tag == n` hold wherever the keywords' tag n does, which may be a group of materials."""
+        tag = variable("tag")
+
+        def expanded(node: Expression) -> Expression:
+            if node.operation not in ("==", "!=") or tag not in node.arguments:
+                return node
+            if not (other := node.arguments[node.arguments[0] is tag]).is_number:
+                return node
+            if not (members := self.members.get(other.value, [])):
+                monitor.notice(f"{origin} compares tag with {other.value:g}, which is no material of {self.source}")
+            inside = reduce(either, [apply("==", tag, member) for member in members], ZERO)
+            return inside if node.operation == "==" else negation(inside)
+
+        return rewrite(expression, ["tag"], expanded)
+
+    def assign(self, data: Any, name: str) -> dict[int, Labelled]:
+        """A datum for each member that has one. A named tag wins over "all"; two named tags must agree."""
+        data = labelled(data, name)
+        if isinstance(data.value, Layered):
+            return self.assign(data.value.general, name) | self.assign(data.value.special, name)
+        if not isinstance(data.value, Mapping):
+            return {} if data.value is None else dict.fromkeys(self.everything, data)
+        general: dict[int, Labelled] = {}
+        named: dict[int, Labelled] = {}
+        for tag, value in data.value.items():
+            entry = labelled(value, f"{data.origin}[{tag!r}]")
+            for member in self.find(tag, entry.origin):
+                other = (general if _is_all(tag) else named).setdefault(member, entry)
+                if other is not entry and not _equal(other.value, entry.value):
+                    what = "cells" if self.kind == "material" else "faces"
+                    raise InputError(
+                        f"{entry.origin}: some of these {what} also have {other.origin}. Keep one of the two"
+                    )
+        return general | named
+
+
+def _is_all(tag: Tag) -> bool:
+    return str(tag).lower() == "all"
+
+
+def _equal(first: Any, second: Any) -> bool:
+    try:
+        return bool(np.all(first == second))
+    except ValueError:
+        return False
+
+
+def per_material(table: Mapping[int, Any], materials: Ints) -> Any:
+    """The table's entry for each of the (item,) materials."""
+    tags = sorted(table)
+    return np.array([table[tag] for tag in tags])[np.searchsorted(tags, materials)]
