@@ -7,17 +7,8 @@ from pathlib import Path
 from polydg_mpi.errors import InputError
 from polydg_mpi.io.atomic import atomic_path, write_text
 from polydg_mpi.io.folder import PARTIAL, frame_files, remove
-from polydg_mpi.io.frame_formats import (
-    Extent,
-    Frame,
-    LegacyWriter,
-    pvd_frames,
-    pvd_text,
-    pvtu_head,
-    pvtu_text,
-    standard,
-    write_vtu,
-)
+from polydg_mpi.io.formats.vtk_encoding import pvd_frames, pvd_text
+from polydg_mpi.io.frame_formats import Extent, Frame, pvtu_text, standard, write_legacy, write_vtu
 from polydg_mpi.parallel import Comm
 
 GATHERED_CELLS = 500_000
@@ -63,7 +54,7 @@ def write_frame(comm: Comm, folder: Path, stem: str, frame: Frame, time: float |
                     write_vtu(partial, [piece], time, raw=True)
         with comm.together():
             if piece is not None and comm.rank == min(extents):
-                write_text(index, pvtu_text(pvtu_head(piece, time), sources.values()))
+                write_text(index, pvtu_text(piece, time, sources.values()))
     except InputError:
         if comm.is_root:  # the other pieces are of no use, and the disk may be full
             with suppress(InputError):
@@ -155,7 +146,4 @@ def _write_views(folder: Path, extent: Extent, pieces: Iterator[Frame]) -> None:
     with ExitStack() as stack:
         partials = [stack.enter_context(atomic_path(folder / name)) for name in _VIEWS]
         files = [stack.enter_context(partial.open("wb")) for partial in partials]
-        writers = [LegacyWriter(file, extent, names) for file, names in zip(files, _VIEWS.values())]
-        for piece in pieces:
-            for writer in writers:
-                writer.add(piece)
+        write_legacy(list(zip(files, _VIEWS.values())), extent, pieces)

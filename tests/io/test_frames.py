@@ -6,7 +6,7 @@ import pytest
 import pyvista
 
 from polydg_mpi.errors import InputError
-from polydg_mpi.io.frame_formats import Frame
+from polydg_mpi.io.frame_formats import Frame, pvtu_text, standard
 from polydg_mpi.io.frames import Series, write_frame
 from polydg_mpi.mesh.generators import box
 from polydg_mpi.parallel import SERIAL
@@ -55,6 +55,20 @@ def test_vtk_and_meshio_read_the_values_exactly(tmp_path, dimension):
     check(grid, dimension)
     assert grid.point_data.active_scalars_name == "u"
     assert np.array_equal(meshio.read(tmp_path / "solution.vtu").point_data["u"], frame.point_data["u"])
+
+
+@pytest.mark.parametrize("dimension", [2, 3])
+@pytest.mark.parametrize(("components", "active"), [((), ("w", None)), ((3,), (None, "w")), ((5,), (None, None))])
+def test_the_first_point_array_is_active(tmp_path, dimension, components, active):
+    frame = sample(dimension)
+    main = np.ones((len(frame.points), *(dimension if count == 3 else count for count in components)))
+    frame = Frame(frame.points, frame.simplices, {"w": main} | frame.point_data)
+    write_frame(SERIAL, tmp_path, "one", frame)
+    (tmp_path / "all.pvtu").write_text(pvtu_text(standard(frame), None, ["one.vtu"]))
+    for name, tag in (("one.vtu", "PointData"), ("all.pvtu", "PPointData")):
+        section = next(ElementTree.parse(tmp_path / name).iter(tag))
+        assert (section.get("Scalars"), section.get("Vectors")) == active
+        assert pyvista.read(tmp_path / name).point_data.active_vectors_name == active[1]
 
 
 @pytest.mark.parametrize("name", ['a"/><b c="', "K & Na <i>", "]]>'&amp;", "φ_é", "<AppendedData>_", "tab\tand\0nul"])

@@ -9,7 +9,8 @@ import numpy as np
 
 from polydg_mpi.arrays import Floats
 from polydg_mpi.errors import InputError
-from polydg_mpi.io.frame_formats import Frame, pvd_frames
+from polydg_mpi.io.formats.vtk_encoding import pvd_frames
+from polydg_mpi.io.frame_formats import Frame
 from polydg_mpi.io.text import read_bytes, read_text
 
 _USUAL_FILES = {

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from polydg_mpi.errors import InputError
-from polydg_mpi.io.frame_formats import Frame, pvtu_head, pvtu_text, standard
+from polydg_mpi.io.frame_formats import Frame, pvtu_text, standard
 from polydg_mpi.io.frames import write_frame
 from polydg_mpi.io.plots.reading import read_frame, read_table, result_files, stored_frames
 from polydg_mpi.parallel import SERIAL
@@ -15,7 +15,7 @@ from tests.io.plots.samples import sample_frame
 def test_pieces_are_joined_and_a_lost_one_is_noticed(tmp_path, dimension):
     frames = [sample_frame(dimension, time) for time in (0, 1)]
     names = [write_frame(SERIAL, tmp_path, stem, frame) for stem, frame in zip("ab", frames)]
-    (tmp_path / "both.pvtu").write_text(pvtu_text(pvtu_head(standard(frames[0]), None), names))
+    (tmp_path / "both.pvtu").write_text(pvtu_text(standard(frames[0]), None, names))
     joined = read_frame(tmp_path / "both.pvtu")
     np.testing.assert_equal(joined.points, np.vstack([frame.points for frame in frames]))
     np.testing.assert_equal(joined.point_data["u"], np.concatenate([frame.point_data["u"] for frame in frames]))
