@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from matplotlib import colormaps
@@ -36,9 +38,19 @@ def pictures(folder):
 
 def test_every_picture_of_a_series(series, capsys):
     assert plot(series) == 0
-    expected = {"u", "activation", "elements", "degrees", "u_series", "degrees_series", "probes", "adaptivity"}
+    expected = {"u", "activation", "gradient", "elements", "degrees", "u_series", "degrees_series"}
+    expected |= {"probes", "adaptivity"}
     assert pictures(series) == expected
     assert set(capsys.readouterr().out.splitlines()) == {str(series / f"{name}.png") for name in expected}
+
+
+def test_a_main_vector_and_a_further_field(tmp_path):
+    frames, frame = Series(SERIAL, tmp_path), sample_frame(2)
+    for time in (0.0, 1.0):
+        frames.add(time, replace(frame, point_data={"w": time * frame.points, "p": frame.point_data["u"]}))
+    (tmp_path / "probes.csv").write_text("time,a.w_x,a.w_y,a.p\n0,3,4,1\n1,6,8,2\n")
+    assert plot(tmp_path) == 0
+    assert pictures(tmp_path) == {"w", "p", "w_series", "p_series", "elements", "degrees", "probes"}
 
 
 def test_a_field_has_its_colours_in_their_places(series, capsys):

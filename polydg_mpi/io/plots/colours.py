@@ -8,7 +8,7 @@ import numpy as np
 from polydg_mpi.arrays import Floats, Ints
 from polydg_mpi.io.plots.figures import plain
 
-_LABELS = {"activation": "activation time", "apd": "action-potential duration", "gradient": "|gradient|"}
+_LABELS = {"activation": "activation time", "apd": "action-potential duration"}
 _CATEGORIES = ("degree", "material", "rank")
 _MOST_TICKS = 16
 

@@ -2,6 +2,7 @@
 
 import csv
 import json
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -9,7 +10,7 @@ import numpy as np
 
 from polydg_mpi.arrays import Floats
 from polydg_mpi.errors import InputError
-from polydg_mpi.io.formats.vtk_encoding import pvd_frames
+from polydg_mpi.io.formats.vtk_encoding import active_point_array, pvd_frames
 from polydg_mpi.io.frame_formats import Frame
 from polydg_mpi.io.text import read_bytes, read_text
 
@@ -56,6 +57,16 @@ def result_files(path: Path) -> dict[str, Path]:
             "Name the result folder of a run with SAVEOUT 1"
         )
     return files
+
+
+def main_field(folder: Path, solution: Path | None) -> str:
+    """The name of the main field: as the summary says, or while there is none, as the last frame does; else u."""
+    if (summary := folder / "summary.json").exists():
+        return str(json.loads(read_text(summary)).get("field", "u"))  # `result_files` has checked it
+    if solution is not None:
+        with suppress(InputError):  # reported when the frames are drawn
+            return active_point_array(read_bytes(stored_frames(solution)[-1].path, 4096)) or "u"
+    return "u"
 
 
 def stored_frames(path: Path) -> list[Stored]:

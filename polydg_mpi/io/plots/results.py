@@ -10,20 +10,17 @@ import numpy as np
 from polydg_mpi.errors import InputError
 from polydg_mpi.io.plots.figures import replaceable
 from polydg_mpi.io.plots.panels import Panel, draw_panels
-from polydg_mpi.io.plots.reading import Stored, read_frame, read_table, result_files, stored_frames
+from polydg_mpi.io.plots.reading import Stored, main_field, read_frame, read_table, result_files, stored_frames
 from polydg_mpi.io.plots.renderer import Renderer
 from polydg_mpi.io.plots.traces import plot_adaptivity, plot_probes
 from polydg_mpi.io.plots.views import Views
 from polydg_mpi.monitor import Monitor
 
 DEFAULT_VIEW = (-60.0, 25.0)
-_USUAL_FIELDS = ("u", "phi_e", "error", "activation", "apd", "element", "degree")
+_USUAL_CELL_FIELDS = ("error", "element", "degree")
+_NOT_IN_SERIES = ("error", "gradient", "activation", "apd")  # point arrays that are derived from the unknowns
 _STEMS = {"element": "elements", "degree": "degrees"}
 _SNAPSHOTS = 6
-_TABLES = {
-    "probes": (plot_probes, ("time",)),
-    "adaptivity": (plot_adaptivity, ("step", "time", "dofs", "imbalance", "degree_1")),
-}
 
 
 def plot_result(
@@ -40,14 +37,12 @@ def plot_result(
     """Draw a result folder or solution file, and yield each picture when it is written.
 
     Without `times` the last frame is drawn, and snapshots of a series; without `fields` too, the tables as well.
+    Without `fields` every point array is drawn, a vector by its magnitude.
     """
     files = result_files(result)
     out = out or (result if result.is_dir() else result.parent)
     if not fields and not times:
-        for kind, (plot, columns) in _TABLES.items():
-            if kind in files:
-                plot(replaceable(out / f"{kind}.png"), read_table(files[kind], columns))
-                yield out / f"{kind}.png"
+        yield from _plot_tables(result, files, out)
     if "solution" not in files:
         if fields or times:
             raise InputError(f"{result}: this run wrote no fields. Repeat it with SAVEOUT 1")
@@ -58,24 +53,39 @@ def plot_result(
 
         def picture(name: str, title: str, field: str, panels: list[Panel]) -> Path:
             path = replaceable(out / (re.sub(r"[^\w.+-]", "_", name) + ".png"))
-            draw_panels(path, title, field, panels, field in views.frame.cell_data, painter)
+            values = (views.frame.cell_data | views.frame.point_data)[field]
+            label = f"|{field}|" if values.ndim == 2 else field
+            draw_panels(path, title, label, panels, field in views.frame.cell_data, painter)
             return path
 
         for stored in chosen:
             views = Views(read_frame(stored.path), view, centre)
             names = [_known_field(name, views, stored) for name in fields]
             ending = f"_t{stored.time:.9g}" if times else ""
-            for field in names or [name for name in _USUAL_FIELDS if name in views.fields]:
+            usual = [*views.frame.point_data, *(name for name in _USUAL_CELL_FIELDS if name in views.frame.cell_data)]
+            for field in names or dict.fromkeys(usual):
                 stem, title = _STEMS.get(field, field), _title(field, views, stored)
                 yield picture(stem + ending, title, field, views.outside(field))
                 if views.solid:
                     yield picture(f"{stem}_slices{ending}", title, field, views.slices(field))
         if len(frames) > 1 and not times:
             adapted = ["degree"] if "adaptivity" in files else []
-            moving = [name for name in names or ["u", *adapted] if name in views.fields]
+            unknowns = [name for name in views.frame.point_data if name not in _NOT_IN_SERIES]
+            moving = [name for name in names or [*unknowns, *adapted] if name in views.fields]
             for field, panels in _snapshots(frames, moving, view).items():
                 stem = _STEMS.get(field, field)
                 yield picture(f"{stem}_series", stem, field, panels)
+
+
+def _plot_tables(folder: Path, files: dict[str, Path], out: Path) -> Iterator[Path]:
+    if "probes" in files:
+        path, field = replaceable(out / "probes.png"), main_field(folder, files.get("solution"))
+        plot_probes(path, read_table(files["probes"], ("time",)), field)
+        yield path
+    if "adaptivity" in files:
+        path, columns = replaceable(out / "adaptivity.png"), ("step", "time", "dofs", "imbalance", "degree_1")
+        plot_adaptivity(path, read_table(files["adaptivity"], columns))
+        yield path
 
 
 def _nearest(frames: list[Stored], time: float, monitor: Monitor) -> Stored:

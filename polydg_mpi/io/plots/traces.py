@@ -1,6 +1,7 @@
 """Curves against time: probes, a single cell, and the history of adaptivity."""
 
 import math
+import re
 from collections.abc import Mapping
 from pathlib import Path
 
@@ -15,19 +16,39 @@ _DASHES = ("-", "--", ":", "-.")
 _STATE_COLUMNS = 3
 
 
-def plot_probes(path: Path, table: Mapping[str, Floats]) -> None:
-    """One graph for each field, from the columns time, NAME (which is u) and NAME.FIELD; bars for one row."""
-    fields: dict[str, dict[str, Floats]] = {"u": {}}
-    for column, values in table.items():
+def probe_traces(table: Mapping[str, Floats], main: str) -> dict[str, dict[str, Floats]]:
+    """Field → probe → (time,) values, from the columns PROBE (the main field) and PROBE.FIELD.
+
+    A vector w has the columns PROBE.w_x, PROBE.w_y, …, and becomes its magnitude |w|. If it is the main field, it
+    comes first and there are no columns PROBE. A probe's name may have dots.
+    """
+    columns = [column for column in table if column != "time"]
+    probes = set()
+    if columns and (vector := re.fullmatch(r"(.+)(\.[^.]+)_x", columns[0])) and f"{vector[1]}{vector[2]}_y" in table:
+        probes = {column.rpartition(".")[0] for column in columns if column.endswith(f"{vector[2]}_x")}
+    fields: dict[str, dict[str, Floats]] = {}
+    for column in columns:
         probe, _, field = column.rpartition(".")
-        if probe in fields["u"]:
-            fields.setdefault(field, {})[probe] = values
-        elif column != "time":
-            fields["u"][column] = values
+        if probe not in probes:
+            probe, field = column, main
+            probes.add(probe)
+        name = field[:-2]
+        if field[-2:] in ("_x", "_y", "_z") and f"{probe}.{name}_x" in table and f"{probe}.{name}_y" in table:
+            magnitudes = fields.setdefault(f"|{name}|", {})
+            magnitudes[probe] = np.hypot(magnitudes.get(probe, 0.0), table[column])
+        else:
+            fields.setdefault(field, {})[probe] = table[column]
+    return fields or {main: {}}
+
+
+def plot_probes(path: Path, table: Mapping[str, Floats], main: str = "u") -> None:
+    """Draw one graph for each field of `probe_traces`, or bars if the table has one row."""
+    fields = probe_traces(table, main)
     if len(table["time"]) == 1:
         return _plot_values(path, fields)
     marker = "o" if len(table["time"]) <= _FEW_POINTS else None
-    styles = {probe: {"color": f"C{n % 10}", "linestyle": _DASHES[n // 10 % 4]} for n, probe in enumerate(fields["u"])}
+    names = dict.fromkeys(probe for probes in fields.values() for probe in probes)
+    styles = {probe: {"color": f"C{n % 10}", "linestyle": _DASHES[n // 10 % 4]} for n, probe in enumerate(names)}
     with saved_figure(path, 9.0, 2.5 + 2 * len(fields), of_result=True) as figure:
         graphs = figure.subplots(len(fields), sharex=True, squeeze=False)[:, 0]
         for axes, (field, probes) in zip(graphs, fields.items()):
@@ -42,7 +63,7 @@ def plot_probes(path: Path, table: Mapping[str, Floats]) -> None:
 
 def _plot_values(path: Path, fields: Mapping[str, Mapping[str, Floats]]) -> None:
     """A bar with its value for each probe, from field → probe → (1,) value."""
-    height = min(len(fields) * (1.2 + 0.35 * len(fields["u"])), 60.0)
+    height = min(len(fields) * (1.2 + 0.35 * max(map(len, fields.values()))), 60.0)
     with saved_figure(path, 9.0, max(height, 2.5), of_result=True) as figure:
         for axes, (field, probes) in zip(figure.subplots(len(fields), squeeze=False)[:, 0], fields.items()):
             values = [column[0] for column in probes.values()]

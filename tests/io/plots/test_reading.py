@@ -6,7 +6,8 @@ import pytest
 from polydg_mpi.errors import InputError
 from polydg_mpi.io.frame_formats import Frame, pvtu_text, standard
 from polydg_mpi.io.frames import write_frame
-from polydg_mpi.io.plots.reading import read_frame, read_table, result_files, stored_frames
+from polydg_mpi.io.plots.reading import main_field, read_frame, read_table, result_files, stored_frames
+from polydg_mpi.io.plots.traces import probe_traces
 from polydg_mpi.parallel import SERIAL
 from tests.io.plots.samples import sample_frame
 
@@ -54,6 +55,33 @@ def test_the_summary_decides_between_files(tmp_path):
     (tmp_path / "summary.json").write_text("[")
     with pytest.raises(InputError, match="no summary"):
         result_files(tmp_path)
+
+
+def test_the_name_of_the_main_field(tmp_path):
+    frame = sample_frame(2)
+    name = write_frame(SERIAL, tmp_path, "solution", Frame(frame.points, frame.simplices, {"φ<": frame.points}))
+    assert main_field(tmp_path, tmp_path / name) == "φ<"
+    assert main_field(tmp_path, None) == main_field(tmp_path, tmp_path / "lost.pvd") == "u"
+    for summary, field in (({"field": "c"}, "c"), ({}, "u")):
+        (tmp_path / "summary.json").write_text(json.dumps(summary))
+        assert main_field(tmp_path, None) == field
+
+
+@pytest.mark.parametrize(
+    ("row", "traces"),
+    [
+        ({"a.1": 1, "b": 2, "a.1.d": 3, "b.d": 4}, {"c": {"a.1": 1, "b": 2}, "d": {"a.1": 3, "b": 4}}),
+        ({"a": 1, "a.w_x": 2, "a.w_y": -3, "a.w_z": 6, "a.K_x": 4}, {"c": {"a": 1}, "|w|": {"a": 7}, "K_x": {"a": 4}}),
+        (
+            {"a.1.c_x": 3, "b.c_x": 0, "a.1.c_y": 4, "b.c_y": -2, "a.1.p": 1, "b.p": 6},
+            {"|c|": {"a.1": 5, "b": 2}, "p": {"a.1": 1, "b": 6}},
+        ),
+    ],
+)
+def test_columns_of_probes_by_field(row, traces):
+    found = probe_traces({"time": 0} | row, "c")
+    assert list(found) == list(traces)
+    assert all(found[field] == pytest.approx(traces[field]) for field in traces)
 
 
 def test_tables(tmp_path):
