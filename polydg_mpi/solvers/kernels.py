@@ -1,4 +1,14 @@
-"""Compiled loops over the blocks of a BlockMatrix. Each reads a symmetric pair's block once, for both of its rows."""
+"""Compiled loops over the blocks of a `BlockMatrix`. plain_kernels.py has the same in plain NumPy.
+
+With A = L + D + U, split into the blocks below, on and above the diagonal (Saad, 2003, section 4.1):
+
+    product:             y_i = D_i x_i + Σ_(j<i) L_ij x_j + Σ_(j>i) U_ij x_j
+    block Gauss–Seidel:  x_i ← D_i⁻¹ (b_i − Σ_(j<i) L_ij x_j − Σ_(j>i) U_ij x_j)
+
+A *pair* is two neighbouring elements i > j. `lower` holds its L_ij and `upper` its U_jiᵀ, and both are used while row
+i is visited, so a symmetric matrix is read once. Vectors are (element, mode); blocks are (element or pair, mode, mode),
+or as `pack` returns them. Element i has sizes[i] degrees of freedom, which may be any number.
+"""
 
 import numpy as np
 
@@ -8,13 +18,19 @@ from polydg_mpi.solvers.simd import Block, add_outer, gather, scatter
 
 _AHEAD = 800  # entries; the processor does not foresee a backward sweep, nor far enough into a forward one
 Pattern = tuple[Ints, Ints, Ints, Ints, Ints, Ints, tuple[int, ...]]
-"""Each row's first and last pair; the pairs' columns; the sizes; where the packed blocks of the diagonal and of the
-pairs start, or nothing if they are not packed; and a tuple as long as the size of all blocks, or empty. Its length is
-part of its type, so the compiler knows it."""
+"""Where the blocks of a matrix are:
+
+    starts, stops: (element,) row i has the pairs starts[i]:stops[i] with owned elements.
+    columns: (pair,) the element j.
+    sizes: (owned + ghost element,) degrees of freedom.
+    own_places, places: (element + 1,) and (pair + 1,) where packed blocks start; empty if they are not packed.
+    fixed: empty, or as long as the one size of all blocks. A tuple's length is in its type, so the compiler knows it.
+"""
 
 
 @inline
 def _block(places: Ints, packed: bool, number: int, columns: int, modes: int, ahead: int) -> Block:
+    """Where block `number` lies among the entries, packed or padded to modes × modes."""
     return (places[number], columns, ahead) if packed else (number * modes * modes, modes, ahead)
 
 
@@ -22,6 +38,10 @@ def _block(places: Ints, packed: bool, number: int, columns: int, modes: int, ah
 def multiply(
     pattern: Pattern, diagonal: Floats, lower: Floats, upper: Floats, shift: Floats, x: Floats, out: Floats
 ) -> None:
+    """Set out = (A + shift) x, without the columns of ghosts.
+
+    `x` and `out` are (element, mode). `shift` (element,) is added to the diagonal, and may be empty.
+    """
     starts, stops, columns, sizes, own_places, places, fixed = pattern
     modes, packed = len(fixed) or x.shape[1], len(fixed) == 0 and len(own_places) > 0
     total, own, ahead = np.empty(modes), np.empty(modes), (1 + _AHEAD // modes**2) * modes**2
@@ -52,7 +72,15 @@ def sweep(
     above: Floats,
     new_above: Floats,
 ) -> None:
-    """Block Gauss–Seidel, x_i = D⁻¹(b − L x − above)_i, which also adds U x_i to `new_above`. `inverses` is −D⁻ᵀ."""
+    """Update x by one block Gauss–Seidel sweep over the elements in `order`.
+
+    `b`, `x`, `above` and `new_above` are (element, mode), and `inverses` is −D⁻ᵀ from `invert`. For each i in turn:
+
+        x_i ← D_i⁻¹ (b_i − Σ_(j<i) L_ij x_j − above_i),    new_above_j += U_ji x_i for j < i
+
+    A forward sweep takes above = U x of the old x, and adds that of the new x to `new_above`. A backward sweep takes
+    one array of zeros for both, which then holds (U x)_i by the time that row i is reached.
+    """
     starts, stops, columns, sizes, own_places, places, fixed = pattern
     modes, packed = len(fixed) or x.shape[1], len(fixed) == 0 and len(own_places) > 0
     total, own = np.empty(modes), np.empty(modes)
@@ -81,6 +109,10 @@ def sweep(
 
 @kernel
 def couple(chosen: Ints, pairs: Ints, sizes: Ints, lower: Floats, ghosts: Floats, factor: float, out: Floats) -> None:
+    """Add the columns of ghosts to a product: out_i += factor · A_ij x_j for the `chosen` pairs (i, ghost j).
+
+    `pairs` is (2, pair), `lower` (pair, mode, mode), `ghosts` (ghost, mode) their x, and `out` (element, mode).
+    """
     modes = out.shape[1]
     total = np.empty(modes)
     for pair in chosen:
@@ -94,7 +126,10 @@ def couple(chosen: Ints, pairs: Ints, sizes: Ints, lower: Floats, ghosts: Floats
 
 @kernel
 def pack(blocks: Floats, rows: Ints, columns: Ints, places: Ints) -> Floats:
-    """The leading parts of the blocks, one after the other, as (entry, 1, 1)."""
+    """The blocks without their padding, as (entry, 1, 1).
+
+    Of block k of (block, mode, mode), the leading rows[k] × columns[k] part is stored by rows from places[k] on.
+    """
     out = np.empty(places[-1])
     for block in range(len(blocks)):
         for a in range(rows[block]):
@@ -106,7 +141,11 @@ def pack(blocks: Floats, rows: Ints, columns: Ints, places: Ints) -> Floats:
 
 @kernel
 def invert(diagonal: Floats, sizes: Ints, shift: Floats, chosen: Ints, out: Floats) -> int:
-    """−(D + shift)⁻ᵀ of the chosen blocks, by Gauss–Jordan. Returns how many are not positive, so have a pivot ≤ 0."""
+    """Set out_i = −(D_i + shift_i)⁻ᵀ for the `chosen` elements, and return how many blocks have a pivot ≤ 0.
+
+    `diagonal` and `out` are (element, mode, mode). This is Gauss–Jordan elimination without pivoting, so a symmetric
+    block fails if and only if it is not positive definite. Its `out` is then of no use.
+    """
     failures, row, column = 0, np.empty(diagonal.shape[1]), np.empty(diagonal.shape[1])
     for i in chosen:
         n = sizes[i]
@@ -129,7 +168,10 @@ def invert(diagonal: Floats, sizes: Ints, shift: Floats, chosen: Ints, out: Floa
 
 @kernel
 def postorder(starts: Ints, successors: Ints) -> Ints:
-    """The vertices of a directed graph, each after its successors unless they lie on a cycle with it."""
+    """The (vertex,) order in which a depth-first search finishes the vertices of a directed graph (Tarjan, 1972).
+
+    Vertex v has the successors[starts[v]:starts[v + 1]], and comes after them unless they lie on a cycle with it.
+    """
     count = len(starts) - 1
     order, stack, cursor = np.empty(count, np.int64), np.empty(count, np.int64), np.full(count, -1)
     found = 0

@@ -1,13 +1,13 @@
-"""Small dense products in vector instructions, for the kernels.
+"""Products with one small dense block B, in vector instructions: y += B x, y += Bᵀ x and B += x yᵀ.
 
-LLVM vectorises loops of 4 to 50 entries poorly. These intrinsics switch on the length of a row, which is always the
-size of a basis, and treat the row as one vector. Arrays are C-contiguous float64, though the `entries` of blocks
-may be float32. Indices are not checked.
+LLVM vectorises loops of 4 to 50 entries poorly. These intrinsics treat a row of B as one vector, with code for each
+length in `WIDTHS`. A block of any other width is cut into strips of columns, each the widest that still fits.
+
+Arrays are C-contiguous float64, though the `entries` of blocks may be float32. Indices are not checked.
 Numba notices changes to kernels.py alone: touch it after changing this file.
 """
 
 from collections.abc import Callable
-from math import comb
 from typing import Any
 
 from llvmlite import ir
@@ -20,14 +20,15 @@ from polydg_mpi.jit import emit_prefetch
 Block = tuple[int, int, int]
 """In an array of entries: where a block starts, the distance between its rows, and how far ahead to prefetch."""
 
-SIZES = sorted({comb(degree + dimension, dimension) for dimension in (2, 3) for degree in range(1, 9)})
-_UNROLLED = 10  # square blocks up to this size get straight code
+WIDTHS = (1, 2, 3, 4, 6, 8, 10, 12, 15, 20, 21, 28, 35, 36, 45, 56)
+"""The sizes of the scalar bases, as far as a row fits in the registers, and a few that complete other sizes."""
+_SMALL = (3, 4, 6, 10)  # these skip the loop over strips, and square ones get straight code
 _FAST = ("reassoc", "contract", "nsz")
 _DOUBLE, _INDEX = ir.DoubleType(), ir.IntType(64)
 
 
 class _Code:
-    """The arguments of an intrinsic, and the few operations that all of them use."""
+    """The arguments of an intrinsic as LLVM values, and methods that emit instructions on them."""
 
     def __init__(self, context: Any, builder: Any, signature: Any, arguments: Any) -> None:
         self.builder = builder
@@ -51,10 +52,10 @@ class _Code:
     def store(self, vector: Any, place: Any) -> None:
         self.builder.store(vector, self.builder.bitcast(place, vector.type.as_pointer()), align=8)
 
-    def row(self, entries: Any, block: Any, index: Any, size: int) -> Any:
-        """Load a row of a `Block`, and ask for the entries that will be wanted in its place a little later."""
+    def row(self, entries: Any, block: Any, index: Any, first: Any, size: int) -> Any:
+        """Load block[index, first:first + size] as doubles, and prefetch the entries that lie `ahead` of them."""
         builder, (start, stride, ahead) = self.builder, cgutils.unpack_tuple(self.builder, block)
-        place = builder.gep(entries.data, [builder.add(start, builder.mul(index, stride))])
+        place = builder.gep(entries.data, [builder.add(builder.add(start, first), builder.mul(index, stride))])
         single = entries.data.type.pointee != _DOUBLE
         for line in range(0, size, 16 if single else 8):
             emit_prefetch(builder, builder.gep(place, [builder.add(ahead, _INDEX(line))]), 1)
@@ -64,34 +65,51 @@ class _Code:
         return builder.fpext(vector, ir.VectorType(_DOUBLE, size))
 
     def add_multiple(self, total: Any, factor: Any, vector: Any) -> Any:
+        """total + factor · vector, for a scalar factor."""
         builder, lanes = self.builder, ir.VectorType(ir.IntType(32), vector.type.count)
         first = builder.insert_element(ir.Constant(vector.type, ir.Undefined), factor, _INDEX(0))
         spread = builder.shuffle_vector(first, first, ir.Constant(lanes, None))
         return builder.fadd(total, builder.fmul(spread, vector, flags=_FAST), flags=_FAST)
 
     def add_dot(self, total: Any, left: Any, right: Any) -> Any:
+        """total + left · right, a scalar."""
         kind, name = ir.FunctionType(_DOUBLE, [_DOUBLE, left.type]), f"llvm.vector.reduce.fadd.v{left.type.count}f64"
         reduce = cgutils.get_or_insert_function(self.builder.module, kind, name)
         return self.builder.call(reduce, [total, self.builder.fmul(left, right, flags=_FAST)], fastmath=_FAST)
 
-    def for_each_size(self, rows: Any, columns: Any, emit: Callable[[Any, int], None]) -> None:
-        """Emit the code for each number of columns, and a jump to the right one."""
+    def for_each_strip(self, rows: Any, columns: Any, emit: Callable[[Any, Any, int], None]) -> None:
+        """Emit a loop over strips of columns. `emit(rows, first column, width)` makes the code for one width."""
         builder = self.builder
-        done = builder.append_basic_block()
-        switch = builder.switch(columns, done)
-        for size in SIZES:
-            switch.add_case(size, case := builder.append_basic_block())
+        cursor = cgutils.alloca_once_value(builder, _INDEX(0))
+        loop, done = builder.append_basic_block(), builder.append_basic_block()
+        small = builder.switch(columns, loop)
+        for width in _SMALL:
+            small.add_case(width, case := builder.append_basic_block())
             builder.position_at_end(case)
-            if size <= _UNROLLED:
-                with builder.if_then(builder.icmp_signed("==", rows, _INDEX(size))):
-                    emit(_INDEX(size), size)
-                    builder.branch(done)
-            emit(rows, size)
+            with builder.if_then(builder.icmp_signed("==", rows, _INDEX(width))):
+                emit(_INDEX(width), _INDEX(0), width)
+                builder.branch(done)
+            emit(rows, _INDEX(0), width)
             builder.branch(done)
+        builder.position_at_end(loop)
+        first = builder.load(cursor)
+        remaining = builder.sub(columns, first)
+        cases = {width: builder.append_basic_block() for width in WIDTHS}
+        widest = builder.switch(remaining, cases[WIDTHS[-1]])
+        widest.add_case(0, done)
+        for count in range(1, WIDTHS[-1]):
+            widest.add_case(count, cases[max(width for width in WIDTHS if width <= count)])
+        for width, case in cases.items():
+            builder.position_at_end(case)
+            builder.store(builder.add(first, _INDEX(width)), cursor)
+            emit(rows, first, width)
+            builder.cbranch(builder.icmp_signed("==", remaining, _INDEX(width)), done, loop)
         builder.position_at_end(done)
 
 
 def _procedure(body: Callable[..., None], *kinds: Any) -> tuple[Any, Any]:
+    """The signature and the code generator of an intrinsic that returns nothing."""
+
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         code = _Code(context, builder, signature, arguments)
         body(code, *code.arguments)
@@ -105,13 +123,13 @@ def gather(_: Any, entries: Any, block: Any, rows: Any, columns: Any, x: Any, so
     """out[:rows] += block @ x[source, :columns]."""
 
     def body(code: _Code, entries: Any, block: Any, rows: Any, columns: Any, x: Any, source: Any, out: Any) -> None:
-        def emit(count: Any, size: int) -> None:
-            vector = code.load(code.place(x, source), size)
+        def emit(count: Any, first: Any, width: int) -> None:
+            vector = code.load(code.place(x, source, first), width)
             with cgutils.for_range(code.builder, count) as loop:
-                row, target = code.row(entries, block, loop.index, size), code.place(out, loop.index)
+                row, target = code.row(entries, block, loop.index, first, width), code.place(out, loop.index)
                 code.builder.store(code.add_dot(code.builder.load(target), row, vector), target)
 
-        code.for_each_size(rows, columns, emit)
+        code.for_each_strip(rows, columns, emit)
 
     return _procedure(body, entries, block, rows, columns, x, source, out)
 
@@ -121,16 +139,19 @@ def scatter(_: Any, entries: Any, block: Any, rows: Any, columns: Any, x: Any, o
     """out[target, :columns] += x[:rows] @ block."""
 
     def body(code: _Code, entries: Any, block: Any, rows: Any, columns: Any, x: Any, out: Any, target: Any) -> None:
-        def emit(count: Any, size: int) -> None:
+        def emit(count: Any, first: Any, width: int) -> None:
             builder = code.builder
-            total = cgutils.alloca_once(builder, ir.VectorType(_DOUBLE, size))
-            builder.store(code.load(code.place(out, target), size), total)
+            total = cgutils.alloca_once(builder, ir.VectorType(_DOUBLE, width))
+            builder.store(code.load(code.place(out, target, first), width), total)
             with cgutils.for_range(builder, count) as loop:
-                factor, row = builder.load(code.place(x, loop.index)), code.row(entries, block, loop.index, size)
+                factor, row = (
+                    builder.load(code.place(x, loop.index)),
+                    code.row(entries, block, loop.index, first, width),
+                )
                 builder.store(code.add_multiple(builder.load(total), factor, row), total)
-            code.store(builder.load(total), code.place(out, target))
+            code.store(builder.load(total), code.place(out, target, first))
 
-        code.for_each_size(rows, columns, emit)
+        code.for_each_strip(rows, columns, emit)
 
     return _procedure(body, entries, block, rows, columns, x, out, target)
 
@@ -140,12 +161,13 @@ def add_outer(_: Any, blocks: Any, block: Any, size: Any, left: Any, right: Any)
     """blocks[block, :size, :size] += outer(left, right)."""
 
     def body(code: _Code, blocks: Any, block: Any, size: Any, left: Any, right: Any) -> None:
-        def emit(count: Any, columns: int) -> None:
-            vector = code.load(right.data, columns)
+        def emit(count: Any, first: Any, width: int) -> None:
+            vector = code.load(code.place(right, first), width)
             with cgutils.for_range(code.builder, count) as loop:
-                factor, row = code.builder.load(code.place(left, loop.index)), code.place(blocks, block, loop.index)
-                code.store(code.add_multiple(code.load(row, columns), factor, vector), row)
+                factor = code.builder.load(code.place(left, loop.index))
+                row = code.place(blocks, block, loop.index, first)
+                code.store(code.add_multiple(code.load(row, width), factor, vector), row)
 
-        code.for_each_size(size, size, emit)
+        code.for_each_strip(size, size, emit)
 
     return _procedure(body, blocks, block, size, left, right)
