@@ -1,8 +1,16 @@
-"""Compiled loops over quadrature points.
+"""Compiled sums of polynomials over quadrature points. plain_kernels.py has the same in plain NumPy.
 
-A *frame* is (d + 1, d): the rows of A, then the origin, of an element's reference coordinates ξ = A (x − origin).
-`recurrence` is that of `Polynomials`. Points are (axis, point), in *groups* that lie in one element: group g has
-the points starts[g]:starts[g + 1]. They are taken in blocks that stay in the first-level cache.
+The polynomials ψ of polynomials.py are evaluated by their three-term `recurrence` (Kirby, 2010), and never stored:
+
+    ψ_0 = 1,    ψ_i = (a X_j + b S_j) ψ_parent − c S_j² ψ_grandparent,    with X_j and S_j affine in ξ
+
+The kernels share these arguments:
+
+    frames: (element, d + 1, d) the rows of A, then the origin, of the reference coordinates ξ = A (x − origin).
+    points: (axis, point) physical coordinates x.
+    elements, starts: (group,) and (group + 1,). Group g is the points starts[g]:starts[g + 1], in element elements[g].
+
+Points are taken `BLOCK` at a time, so that their values stay in the first-level cache.
 """
 
 from typing import Any
@@ -20,7 +28,10 @@ Recurrence = tuple[Ints, Floats, Floats]
 def affine_values(
     forms: Floats, frame: Floats, vectors: Floats, first: int, count: int, offset: float, out: Floats
 ) -> None:
-    """Each X_j and S_j at points (offset 1), or their derivatives along directions (offset 0)."""
+    """Set out (2d, point) to each X_j, then each S_j, for `count` of the (axis, point) `vectors` from `first` on.
+
+    With offset 1 the vectors are points. With offset 0 they are directions, and `out` gets the derivatives along them.
+    """
     d, start = len(vectors), np.uint64(first)
     for row in range(2 * d):
         for q in range(count):
@@ -37,7 +48,7 @@ def affine_values(
 
 @kernel
 def basis_values(recurrence: Recurrence, n: int, affine: Floats, count: int, psi: Floats) -> None:
-    """The first n polynomials; `psi` is flat, with `count` points for each."""
+    """Set `psi`, a flattened (mode, point), to the first n polynomials at the `count` points of `affine_values`."""
     links, factors, _ = recurrence
     d, width = len(affine) // 2, np.uint64(count)
     for q in range(width):
@@ -54,7 +65,10 @@ def basis_values(recurrence: Recurrence, n: int, affine: Floats, count: int, psi
 def basis_slopes(
     recurrence: Recurrence, n: int, affine: Floats, along: Floats, count: int, psi: Floats, slopes: Floats
 ) -> None:
-    """The derivatives of `basis_values` in the directions that gave `along`."""
+    """Set `slopes`, a flattened (mode, point), to q·∇ψ, by the product rule on the recurrence.
+
+    `affine` and `along` are `affine_values` of the points and of the directions q; `psi` is from `basis_values`.
+    """
     links, factors, _ = recurrence
     d, width = len(affine) // 2, np.uint64(count)
     for q in range(width):
@@ -73,7 +87,7 @@ def basis_slopes(
 
 @kernel
 def tabulate(recurrence: Recurrence, frame: Floats, points: Floats, directions: Floats) -> Floats:
-    """(2, mode, point): ψ, and its derivative along the (axis, point) directions."""
+    """ψ and its derivative q·∇ψ on one element, as (2, mode, point), for (axis, point) directions q."""
     n, (d, count) = len(recurrence[0]), points.shape
     affine, along, out = np.empty((2 * d, count)), np.empty((2 * d, count)), np.empty((2, n * count))
     affine_values(recurrence[2], frame, points, 0, count, 1.0, affine)
@@ -85,7 +99,7 @@ def tabulate(recurrence: Recurrence, frame: Floats, points: Floats, directions: 
 
 @kernel
 def point_values(recurrence: Recurrence, frames: Floats, elements: Ints, starts: Ints, points: Floats) -> Floats:
-    """ψ at the points: (point, mode)."""
+    """The values ψ_i(x_q), as (point, mode)."""
     n = len(recurrence[0])
     affine, psi, out = np.empty((2 * len(points), BLOCK)), np.empty(n * BLOCK), np.empty((points.shape[1], n))
     for group, element in enumerate(elements):
@@ -103,7 +117,7 @@ def point_values(recurrence: Recurrence, frames: Floats, elements: Ints, starts:
 def integrate(
     recurrence: Recurrence, frames: Floats, elements: Ints, starts: Ints, points: Floats, weights: Floats
 ) -> Floats:
-    """Σ weight · ψ over each group: (group, mode)."""
+    """The quadrature sums Σ_q w_q ψ_i(x_q) of each group, as (group, mode), for (point,) weights w."""
     n = len(recurrence[0])
     affine, psi, out = np.empty((2 * len(points), BLOCK)), np.empty(n * BLOCK), np.zeros((len(elements), n))
     for group, element in enumerate(elements):
@@ -123,7 +137,7 @@ def integrate(
 def evaluate(
     recurrence: Recurrence, frames: Floats, elements: Ints, starts: Ints, points: Floats, coefficients: Floats
 ) -> Floats:
-    """Σ coefficient · ψ for (group, function, mode) coefficients: (function, point)."""
+    """The values Σ_i c_i ψ_i(x_q), as (function, point), for (group, function, mode) coefficients c."""
     _, functions, n = coefficients.shape
     affine, psi = np.empty((2 * len(points), BLOCK)), np.empty(n * BLOCK)
     out = np.zeros((functions, points.shape[1]))
@@ -143,11 +157,13 @@ def evaluate(
 
 @kernel
 def as_matrix(flat: Floats, rows: int, columns: int) -> Any:
+    """A (row, column) view of the start of a flat array."""
     return flat[: rows * columns].reshape(rows, columns)
 
 
 @kernel
 def _transform_rows(transform: Floats, count: int, flat: Floats, spare: Floats) -> None:
+    """Replace X by R X, where X is the flattened (mode, count) at the start of `flat`."""
     n = len(transform)
     np.dot(transform, as_matrix(flat, n, count), as_matrix(spare, n, count))
     for i in range(n * count):
@@ -166,12 +182,17 @@ def products(
     factors: Floats,
     directions: Floats,
 ) -> Floats:
-    """Σ [v] (α u + q·∇u) over each group's points, for test functions v and trial functions u of one or two sides.
+    """The local matrices of a bilinear form, as (group, test side, test mode, trial side, trial mode).
 
-    `elements` is (side, group), α = `factors` is (side, point), and q = `directions` is (side, axis, point), or has no
-    sides. [v] is v on the first side and −v on the second. The functions are R ψ, with R = `transforms` (element or
-    1, mode, mode); R is applied to the sums, or at each point if they are few or the (element,) is `delicate`.
-    Returns (group, test side, test mode, trial side, trial mode).
+    An entry is Σ [v] (α u + q·∇u) over the points of a non-empty group. The test and trial functions v and u are
+    those of R ψ, on one element or on the two sides of a face. The jump [v] is v on side 0, and −v on side 1.
+
+    Args:
+        transforms: R, (element or 1, mode, mode). It is applied to the sums, or at each point if there are few.
+        delicate: (element,) where R is so large that it must be applied at each point.
+        elements: (side, group).
+        factors: α, (trial side, point), times the quadrature weights.
+        directions: q, (trial side, axis, point), times the quadrature weights; empty for q = 0.
     """
     (sides, groups), n, d = elements.shape, transforms.shape[1], len(points)
     m = sides * n
@@ -218,7 +239,10 @@ def products(
 
 @kernel
 def combine(out: Floats, targets: Ints, tables: Floats, kinds: Ints, coefficients: Floats) -> None:
-    """out[targets[i]] += Σ_k coefficients[k, i] tables[kinds[i], k], with rows flat. Negative targets are skipped."""
+    """Add combinations of reference tables to rows: out[targets[i]] += Σ_k coefficients[k, i] tables[kinds[i], k].
+
+    `out` is (row, entry), `tables` (kind, term, entry) and `coefficients` (term, item). Negative targets are skipped.
+    """
     for i, target in enumerate(targets):
         if target >= 0:
             for k in range(len(coefficients)):
@@ -230,7 +254,7 @@ def combine(out: Floats, targets: Ints, tables: Floats, kinds: Ints, coefficient
 
 @kernel
 def add_rows(out: Floats, targets: Ints, rows: Floats) -> None:
-    """out[targets[i]] += rows[i], with repeats. Negative targets are skipped."""
+    """Add (item, entry) rows to (row, entry): out[targets[i]] += rows[i]. Negative targets are skipped."""
     for i, target in enumerate(targets):
         if target >= 0:
             for entry in range(out.shape[1]):
@@ -239,7 +263,7 @@ def add_rows(out: Floats, targets: Ints, rows: Floats) -> None:
 
 @kernel
 def transform(transforms: Floats, elements: Ints, rows: Floats, transposed: bool) -> Floats:
-    """R x, or Rᵀ x, for the (group, mode) rows x and their elements' lower triangular R."""
+    """R x, or Rᵀ x, as (group, mode), for the rows x and their elements' lower triangular R (element, mode, mode)."""
     out = np.zeros_like(rows)
     for group, element in enumerate(elements):
         for i in range(rows.shape[1]):
