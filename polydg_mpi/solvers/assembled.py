@@ -1,4 +1,7 @@
-"""Blocks as distributed sparse rows, for factorisations and algebraic multigrid."""
+"""Blocks as distributed compressed sparse rows (Saad, 2003, section 3.4), for factorisations and algebraic multigrid.
+
+On each rank, mode m of element e in field f is row (f · elements + e) · modes + m. The ranks' rows follow each other.
+"""
 
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -10,7 +13,12 @@ from polydg_mpi.parallel import Comm, Halo
 
 
 class Entries(NamedTuple):
-    """Blocks (entry, mode, mode) at the (entry,) `rows` of one field and `columns` of another, in local elements."""
+    """Blocks that couple one field to another.
+
+    Attributes:
+        rows, columns: (entry,) local numbers of elements. A column may be a ghost.
+        blocks: (entry, mode, mode).
+    """
 
     rows: Ints
     columns: Ints
@@ -20,13 +28,17 @@ class Entries(NamedTuple):
 
 
 def global_numbers(comm: Comm, count: int) -> tuple[Ints, int]:
-    """This rank's numbers, when the ranks' items are numbered one rank after the other, and the total."""
+    """The global numbers (item,) of this rank's `count` items, and the total over all ranks. Collective."""
     starts = offsets(np.array(comm.allgather(count)))
     return np.arange(starts[comm.rank], starts[comm.rank + 1]), int(starts[-1])
 
 
 def sparse_rows(halo: Halo, sizes: Ints, parts: Sequence[Entries], fields: int = 1) -> Any:
-    """CSR rows for vectors (field, element, mode). Modes beyond an element's size get a row of the identity."""
+    """This rank's rows of the matrix, as a SciPy CSR matrix with global columns. Collective.
+
+    `sizes` is (owned + ghost element,) degrees of freedom. Modes beyond an element's size get the rows and columns of
+    the identity, which overwrite those entries in `parts`.
+    """
     from scipy import sparse
 
     count, modes = len(sizes) - halo.n_ghosts, parts[0].blocks.shape[1]

@@ -1,4 +1,9 @@
-"""The coarse level: continuous linear functions on simplices, and the linear modes on polytopes."""
+"""The coarse correction of the two-level preconditioner: e = P (Pᵀ A P)⁻¹ Pᵀ r for a residual r.
+
+P embeds the coarse space in the discontinuous one. On simplices that space is the continuous linear functions
+(Dobrev, Lazarov, Vassilevski and Zikatanov, 2006), and on polytopes the discontinuous linear ones. Either way P
+reaches only the first d + 1 modes of each element. The engine's coarse solver stands in for the inverse.
+"""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -12,16 +17,16 @@ from polydg_mpi.solvers.blocks import BlockMatrix
 from polydg_mpi.solvers.engine import Assembled, engine
 
 Correction = Callable[[Floats], Floats]
-"""From the linear modes (element, d + 1) of a residual to those of a correction."""
+"""Returns the correction for a residual. Both are (element, d + 1): the first modes alone."""
 
 
 class LinearModes(NamedTuple):
-    """How the first d + 1 modes of each element describe linear functions.
+    """The coefficients of linear functions in the first d + 1 modes of each element.
 
     Attributes:
-        monomials: (d + 1, element, mode) the coefficients of 1, x, y and z; on simplices, of 1 alone.
-        nodes: on simplices, (element, corner) global numbers of the corners.
-        hats: on simplices, (corner, mode) the coefficients of the hat functions, in units of those of 1.
+        monomials: (d + 1, element, mode) the coefficients of 1, x, y and z; on simplices (1, element, 1), of 1 alone.
+        nodes: on simplices, (element, corner) global numbers of the vertices.
+        hats: on simplices, (corner, mode) the coefficients of the hat functions, divided by √|K|.
         hasty: whether the level is wanted for a few iterations only; see `Assembled`.
     """
 
@@ -32,6 +37,7 @@ class LinearModes(NamedTuple):
 
 
 def coarse_correction(matrix: BlockMatrix, shift: Floats, modes: LinearModes) -> Correction:
+    """The map r → P (Pᵀ (A + shift) P)⁻¹ Pᵀ r, for an (element,) shift of the diagonal. Collective."""
     if modes.nodes is not None and modes.hats is not None:
         return _continuous(matrix, shift, modes.nodes, modes.hats, modes.monomials[0, :, :1])
     width = len(modes.monomials)
@@ -49,7 +55,7 @@ def coarse_correction(matrix: BlockMatrix, shift: Floats, modes: LinearModes) ->
 
 
 def _number_nodes(comm: Comm, nodes: Ints) -> tuple[Ints, Ints, Halo]:
-    """Local numbers of the (element, corner) nodes, with the owned ones first; the ghosts' owners; and their halo."""
+    """Local numbers (element, corner) of the nodes, owned ones first; the (ghost,) nodes' owners; and their halo."""
     ids, first, local = np.unique(nodes, return_index=True, return_inverse=True)
     owners = find_owners(comm, ids, ids) if comm.size > 1 else np.zeros(len(ids), np.int64)
     order = np.lexsort((first, np.where(owners == comm.rank, -1, owners)))
@@ -59,6 +65,11 @@ def _number_nodes(comm: Comm, nodes: Ints) -> tuple[Ints, Ints, Halo]:
 
 
 def _continuous(matrix: BlockMatrix, shift: Floats, nodes: Ints, hats: Floats, units: Floats) -> Correction:
+    """The correction in the continuous linear functions, with P_K = √|K| hatsᵀ; `units` is √|K|, as (element, 1).
+
+    Continuous functions have no jumps, so interior faces drop out, and Pᵀ A P = Σ_K P_Kᵀ A_K P_K with the blocks A_K of
+    `matrix.conforming`. The rows of ghost nodes are sent to their owners.
+    """
     from scipy import sparse
 
     comm, width = matrix.halo.comm, len(hats)

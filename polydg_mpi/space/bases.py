@@ -1,4 +1,9 @@
-"""The three bases on the reference triangle and tetrahedron."""
+"""The three bases on the reference triangle and tetrahedron, each as T ψ in the polynomials ψ of Dubiner (1991).
+
+dubiner:   T = I
+legendre:  T is orthogonal, from Gram–Schmidt on the Legendre products of the unit box
+lagrange:  T = V⁻¹, with the Vandermonde matrix V_ij = ψ_i(node j) (Hesthaven and Warburton, 2008)
+"""
 
 from functools import cache
 
@@ -33,11 +38,11 @@ class SimplexBasis:
         self._transform = from_dubiner(kind, dimension, degree) / (1 if kind == "lagrange" else np.sqrt(volume))
 
     def values(self, points: ArrayLike) -> Floats:
-        """(point, function) at (point, axis) points."""
+        """The basis functions' values, as (point, function), at (point, axis) points."""
         return (self._transform @ self._dubiner.values(self._checked(points))).T
 
     def gradients(self, points: ArrayLike) -> Floats:
-        """(point, function, axis) at (point, axis) points."""
+        """The basis functions' gradients, as (point, function, axis), at (point, axis) points."""
         return (self._transform @ self._dubiner.gradients(self._checked(points))).T
 
     def to_nodal(self, coefficients: ArrayLike) -> Floats:
@@ -57,7 +62,7 @@ class SimplexBasis:
 
 @cache
 def from_dubiner(kind: str, dimension: int, degree: int) -> Floats:
-    """T (function, mode) with basis = T ψ, for the Dubiner polynomials ψ that are orthonormal in the mean."""
+    """The matrix T (function, mode) with basis = T ψ. The mean of ψ_i ψ_j over the simplex is δ_ij."""
     dubiner = polynomials(dimension, degree, True)
     if kind == "lagrange":
         return np.linalg.inv(dubiner.values(exponents(dimension, degree) / degree))

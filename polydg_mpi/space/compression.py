@@ -1,8 +1,11 @@
 """Quadrature rules with few points and positive weights, by Carathéodory's reduction.
 
-Any positive rule on an element has a subset of at most dim P_q points that, with new positive weights, integrates
-P_q in the same way. The points are grouped into twice that many clusters, half of the clusters are eliminated, and
-that is repeated (Litterer and Lyons's recombination).
+Any positive rule (x_q, w_q) on an element has new weights w′ ≥ 0, at most dim P_k of them not 0, with
+
+    Σ_q w′_q ψ(x_q) = Σ_q w_q ψ(x_q)    for all polynomials ψ in P_k.
+
+The points are grouped into twice that many clusters, half of the clusters are eliminated, and that is repeated
+(the recombination of Litterer and Lyons, 2012).
 """
 
 import numpy as np
@@ -16,7 +19,11 @@ from polydg_mpi.space.polynomials import Polynomials
 def compress(
     exact_for: Polynomials, frames: Floats, elements: Ints, counts: Ints, points: Floats, weights: Floats
 ) -> tuple[Ints, Floats, Floats]:
-    """The counts (element,), points (axis, point) and weights (point,) of smaller rules on the same elements."""
+    """Rules of at most `exact_for.size` points each, which integrate those polynomials as the given rules do.
+
+    Both the given and the returned rules are counts (element,), points (axis, point) and weights (point,), joined in
+    the order of `elements`.
+    """
     size = exact_for.size
     while (counts > size).any():
         clusters = np.minimum(counts, 2 * size)
@@ -32,7 +39,7 @@ def compress(
 
 @kernel
 def _pivot(tableau: Floats, row: int, column: int, width: int, spare: Floats) -> None:
-    """Make the column a unit vector, in the first `width` columns."""
+    """One Gauss–Jordan step on the first `width` columns of the tableau, about the entry (row, column)."""
     inverse = 1 / tableau[row, column]
     for k in range(width):
         spare[k] = tableau[row, k] * inverse
@@ -46,7 +53,11 @@ def _pivot(tableau: Floats, row: int, column: int, width: int, spare: Floats) ->
 
 @kernel
 def _recombine(moments: Floats, starts: Ints) -> Floats:
-    """(cluster,) factors ≥ 0, at most as many positive in an element as there are moments, that keep their sums."""
+    """Factors f ≥ 0 for the clusters' weights, as (cluster,), with Σ_c f_c m_c = Σ_c m_c on each element.
+
+    m = `moments` is (cluster, mode), and element e has the clusters starts[e]:starts[e + 1]. At most as many of its
+    factors as there are modes are not 0.
+    """
     size = moments.shape[1]
     masses = moments[:, 0].copy()
     tableau, spare = np.empty((size, 2 * size)), np.empty(2 * size)

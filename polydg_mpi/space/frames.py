@@ -1,4 +1,8 @@
-"""Each element's reference coordinates; see kernels.py for the layout of a frame."""
+"""Each element's affine map to reference coordinates, ξ = A (x − origin).
+
+A *frame* is (d + 1, d): the rows of A, then the origin. A simplex is mapped to the unit simplex. A polytope's bounding
+box is mapped to [−1, 1]^d (Cangiani, Georgoulis and Houston, 2014).
+"""
 
 import numpy as np
 
@@ -8,7 +12,7 @@ from polydg_mpi.mesh.part import Part
 
 
 def simplex_frames(part: Part) -> Floats:
-    """(owned + ghost element, d + 1, d): ξ_j is the barycentric coordinate of corner j."""
+    """The frames of simplices, as (owned + ghost element, d + 1, d). ξ_j is the barycentric coordinate λ_j, j ≥ 1."""
     corners = part.points.take(part.simplices.T, axis=0)
     edges = corners[1:] - corners[0]
     if part.dimension == 2:
@@ -20,9 +24,10 @@ def simplex_frames(part: Part) -> Floats:
 
 
 def box_frames(part: Part) -> Floats:
-    """(element, d + 1, d): the bounding box, along the element's principal axes where that is clearly smaller.
+    """The frames of the elements' bounding boxes, as (element, d + 1, d).
 
-    A thin oblique element fills little of its axis-parallel box, on which its polynomials are then nearly dependent.
+    A box follows the element's principal axes where that makes it clearly smaller: a thin oblique element fills little
+    of its axis-parallel box, whose polynomials are then nearly dependent on it.
     """
     d, (lower, upper) = part.dimension, part.boxes
     centres = (lower + upper) / 2
@@ -38,7 +43,7 @@ def box_frames(part: Part) -> Floats:
 
 @kernel
 def _covariances(points: Floats, simplices: Ints, starts: Ints, volumes: Floats, centres: Floats) -> Floats:
-    """(element, axis, axis) of the corners, weighted by their simplices' volumes."""
+    """The covariance (element, axis, axis) of each element's simplex corners, weighted by the simplices' volumes."""
     count, d = centres.shape
     out, mean = np.zeros((count, d, d)), np.empty(d)
     for element in range(count):
@@ -62,6 +67,7 @@ def _covariances(points: Floats, simplices: Ints, starts: Ints, volumes: Floats,
 
 @kernel
 def _extents(points: Floats, simplices: Ints, starts: Ints, axes: Floats, centres: Floats) -> tuple[Floats, Floats]:
+    """The least and the greatest of axes[j]·(x − centre) over each element, both as (element, j)."""
     count, d = centres.shape
     low, high = np.full((count, d), np.inf), np.full((count, d), -np.inf)
     for element in range(count):

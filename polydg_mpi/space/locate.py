@@ -1,4 +1,8 @@
-"""Finding the elements that hold given points, and evaluating functions there."""
+"""Point location, and the values u(x) = Σ_i c_i ψ_i(ξ(x)) of functions at arbitrary points.
+
+A simplex holds x if all barycentric coordinates of x are ≥ 0, up to a slack. The points are sorted into a uniform grid,
+and each simplex tests those in the grid cells that its bounding box meets (Ericson, 2005).
+"""
 
 from collections.abc import Sequence
 
@@ -15,9 +19,10 @@ _SLACK = 1e-6  # in barycentric coordinates; files often hold single precision
 
 
 class Located:
-    """(point, axis) points, which all ranks give alike. Its making and its methods are collective.
+    """Evaluates functions at fixed (point, axis) points, which are the same on all ranks. All of it is collective.
 
-    A point on a face belongs to the simplex with the lowest number, whatever the number of ranks.
+    A point on a face takes the trace from the simplex of lowest global number, whatever the number of ranks.
+    `found` (point,) says which points lie in the mesh.
     """
 
     def __init__(self, space: Space, points: Floats) -> None:
@@ -31,7 +36,7 @@ class Located:
         self._psi = _polynomials_at(space, space.frames, self._elements, points[self._mine])
 
     def values(self, u: Floats, gradient: bool = False) -> Floats:
-        """(point,) values or (point, axis) gradients; NaN outside the mesh."""
+        """The values (point,) or the gradients (point, axis) of an (element, mode) function; NaN outside the mesh."""
         series = self.space.series(u, self._elements)
         series = self.space.differentiate(series, self._elements) if gradient else series
         out = np.zeros((len(self.found), *series.shape[1:-1]))
@@ -41,7 +46,7 @@ class Located:
 
 
 class WholeCopy:
-    """All ranks' parts of a function, or of its gradient, on this one. Making it is collective; calling it is not."""
+    """A function, or its gradient, copied whole to every rank. Making it is collective; calling it is not."""
 
     def __init__(self, space: Space, u: Floats, gradient: bool) -> None:
         self._space, part = space, space.part
@@ -57,7 +62,7 @@ class WholeCopy:
         self._frames, self._series = np.concatenate(frames), np.concatenate(all_series)
 
     def __call__(self, points: Floats) -> Floats:
-        """As `Located.values`, at any (point, axis) points."""
+        """The values (point,) or the gradients (point, axis) at (point, axis) points; NaN outside the mesh."""
         simplices = _holders(self._space.part.facts, *self._mesh, points)
         elements = self._elements[simplices]
         psi = _polynomials_at(self._space, self._frames, elements, points)
@@ -73,18 +78,18 @@ def _renumbered(indices: Sequence[Ints], tables: Sequence[Floats]) -> Ints:
 
 
 def _polynomials_at(space: Space, frames: Floats, elements: Ints, points: Floats) -> Floats:
-    """(point, mode) ψ at (point, axis) points, each in its (point,) element."""
+    """ψ, as (point, mode), at (point, axis) points, each in its own one of the (point,) elements."""
     starts, coordinates = np.arange(len(points) + 1), np.ascontiguousarray(points.T)
     return kernels.point_values(space.polynomials.recurrence, frames, elements, starts, coordinates)
 
 
 def holders(part: Part, points: Floats) -> Ints:
-    """(point,) the owned simplex of lowest global number that holds each, or −1."""
+    """The owned simplex that holds each point, as (point,): of several, that of lowest global number; of none, −1."""
     return _holders(part.facts, part.points, part.simplices[: part.n_simplices], part.simplex_ids, points)
 
 
 def _holders(facts: MeshFacts, nodes: Floats, simplices: Ints, ids: Ints, points: Floats) -> Ints:
-    """The points are sorted into a grid, which each simplex then looks at."""
+    """As `holders`, for (node, axis) nodes and (simplex, corner) simplices with the (simplex,) global numbers `ids`."""
     lower, extent, d = facts.bounds[0], np.ptp(facts.bounds, axis=0), facts.dimension
     shape = np.ones(3, np.int64)
     shape[:d] = int(min(len(points), 8 * facts.n_simplices) ** (1 / d)) + 1
@@ -97,6 +102,11 @@ def _holders(facts: MeshFacts, nodes: Floats, simplices: Ints, ids: Ints, points
 
 @kernel
 def _search(points: Floats, nodes: Floats, simplices: Ints, ids: Ints, shape: Ints, starts: Ints, order: Ints) -> Ints:
+    """The simplex of lowest id that holds each point, or −1, as (point,).
+
+    `points` and `nodes` have three axes, in units of the cells of a grid of this `shape`. Grid cell g has the points
+    order[starts[g]:starts[g + 1]]. Barycentric coordinates come from Cramer's rule.
+    """
     found, d = np.full(len(points), -1), simplices.shape[1] - 1
     edges, low, high = np.eye(3), np.zeros(3, np.int64), np.zeros(3, np.int64)
     for simplex in range(len(simplices)):

@@ -1,7 +1,12 @@
-"""Orthonormal bases on polytopes: φ = R ψ / √|K|, with R lower triangular, so that the basis stays hierarchical.
+"""Orthonormal bases on polytopes, from the Legendre products ψ of the bounding box:
 
-The Gram matrix of the box polynomials ψ needs no points inside the element. Products of Legendre polynomials are
-short sums of Legendre polynomials, whose moments are integrals over the surface, by the divergence theorem.
+    φ = R ψ / √|K|,    R = L⁻¹,    L Lᵀ = G,    G_ij = ∫_K ψ_i ψ_j / |K|
+
+This is the Gram–Schmidt basis of Bassi, Botti, Colombo, Di Pietro and Tesini (2012), found by Cholesky's factorisation.
+R is lower triangular, so the basis stays hierarchical.
+
+The Gram matrix G needs no points inside the element. Products of Legendre polynomials are short sums of Legendre
+polynomials, whose integrals over K are integrals over its boundary, by the divergence theorem.
 """
 
 from functools import cache
@@ -20,7 +25,11 @@ _DELICATE = 3e3  # sums that R is applied to lose a factor R², here 1e7
 
 
 def orthonormalise(part: Part, frames: Floats, degree: int, by_moments: bool = True) -> tuple[Floats, Bools]:
-    """R (element, mode, mode), and which (element,) are delicate: R must be applied to them point by point."""
+    """R, as (element, mode, mode), and which elements are delicate, as (element,).
+
+    A delicate element's R is so large that it must be applied at each quadrature point, not to sums. Its basis is
+    orthonormalised again, with the Gram matrix of R ψ.
+    """
     if by_moments:
         transforms = inverse_cholesky(_gram_by_moments(part, frames, degree))
     else:
@@ -39,6 +48,7 @@ def orthonormalise(part: Part, frames: Floats, degree: int, by_moments: bool = T
 
 
 def _gram_by_points(part: Part, frames: Floats, degree: int, transforms: Floats, chosen: Ints, early: bool) -> Floats:
+    """The Gram matrices of R ψ by quadrature, as (chosen, mode, mode). `early` applies R at each point."""
     basis = polynomials(part.dimension, degree, False)
     grams, flags = np.zeros((len(chosen), basis.size**2)), np.full(part.n_elements, early)
     for patches in over_cells(part, 2 * degree, part.simplices_of(chosen)):
@@ -52,7 +62,11 @@ def _gram_by_points(part: Part, frames: Floats, degree: int, transforms: Floats,
 
 
 def _gram_by_moments(part: Part, frames: Floats, degree: int) -> Floats:
-    """∫_K ψ = ∮ Ψ n·e, where ∂Ψ/∂ξ₁ = ψ and e = ∂x/∂ξ₁."""
+    """The lower triangles of G, as (element, mode, mode), from integrals over the boundary.
+
+    ∫_K ψ = ∮ Ψ n·e, where ∂Ψ/∂ξ₁ = ψ and e = ∂x/∂ξ₁. The orthonormal Legendre polynomial L_a has the antiderivative
+    L_(a+1) / √((2a + 1)(2a + 3)) − L_(a−1) / √(4a² − 1), without the second term for a = 0.
+    """
     d = part.dimension
     higher = polynomials(d, 2 * degree + 1, False)
     tangents = frames[:, 0] / (frames[:, 0] ** 2).sum(axis=1, keepdims=True) / part.element_volumes[:, None]
@@ -73,9 +87,9 @@ def _gram_by_moments(part: Part, frames: Floats, degree: int) -> Floats:
 def _box_moments(
     steps: Floats, indices: Ints, frames: Floats, elements: Ints, starts: Ints, points: Floats, weights: Floats
 ) -> Floats:
-    """(group, mode) as `kernels.integrate` gives, for the Legendre products with these (mode, 3) indices.
+    """The sums Σ_q w_q L_a(ξ₁) L_b(ξ₂) L_c(ξ₃), as (group, mode), for the (mode, 3) indices a, b and c.
 
-    Their factors are tabulated along each axis, by ξ L_k = steps[k] L_(k+1) + steps[k − 1] L_(k−1).
+    This is a faster `kernels.integrate` for boxes, by ξ L_k = steps[k] L_(k+1) + steps[k − 1] L_(k−1) along each axis.
     """
     d, top, room = len(points), len(steps), 4 * kernels.BLOCK // 3
     lines, place, out = np.ones((3, top + 1, room)), np.empty(room), np.zeros((len(elements), len(indices)))
@@ -105,12 +119,13 @@ def _box_moments(
 
 
 def _three_axes(dimension: int, degree: int) -> Ints:
+    """The multi-indices as (mode, 3), with a last index of 0 in 2D."""
     return np.pad(exponents(dimension, degree), ((0, 0), (0, 3 - dimension)))
 
 
 @cache
 def _tables(dimension: int, degree: int) -> tuple[Ints, Floats]:
-    """The mode of each multi-index, and T with L_a L_b = Σ_k T[a, b, k] L_k."""
+    """The mode number of each multi-index (a, b, c), and the coefficients T of L_a L_b = Σ_k T[a, b, k] L_k."""
     indices = _three_axes(dimension, 2 * degree + 1)
     places = np.zeros(indices.max(axis=0) + 1, np.int64)
     places[tuple(indices.T)] = np.arange(len(indices))
@@ -121,7 +136,10 @@ def _tables(dimension: int, degree: int) -> tuple[Ints, Floats]:
 
 @kernel
 def _gram(moments: Floats, indices: Ints, places: Ints, triples: Floats) -> Floats:
-    """(mode, mode, element) from (moment, element)."""
+    """The lower triangles of G, as (mode, mode, element), from the (moment, element) means m of Legendre products.
+
+    G_ab = Σ_xyz T[a₁, b₁, x] T[a₂, b₂, y] T[a₃, b₃, z] m_xyz, with T = `triples`.
+    """
     n, count = len(indices), moments.shape[1]
     out = np.zeros((n, n, count))
     for i in range(n):
@@ -147,6 +165,7 @@ def inverse_cholesky(grams: Floats) -> Floats:
 
 @kernel
 def _cholesky(grams: Floats) -> Floats:
+    """L (element, mode, mode) with L Lᵀ = G + shift · I, for the first shift of 0, 1e-14, 1e-13, … that works."""
     count, n, _ = grams.shape
     out = np.zeros_like(grams)
     for element in range(count):

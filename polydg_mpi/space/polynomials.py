@@ -1,11 +1,12 @@
 """Legendre products on a box and Dubiner polynomials on a simplex, by one three-term recurrence.
 
-Both are ψ_k = Π_j S_j^(k_j) P_(k_j)^(α_j,0)(X_j / S_j), with X_j and S_j affine, and orthonormal in the mean:
+Both are ψ_k = Π_j S_j^(k_j) P_(k_j)^(α_j,0)(X_j / S_j), with X_j and S_j affine, and the mean of ψ_k ψ_l is δ_kl:
 
     box [−1, 1]^d:  X_j = ξ_j,  S_j = 1,  α_j = 0
     simplex:        S_j = λ_0 + … + λ_j,  X_j = 2λ_j − S_j,  α_j = 2(k_1 + … + k_(j−1)) + j − 1
 
-Multiplied out in this way, Dubiner's collapsed coordinates need no division, so corners are ordinary points.
+P are Jacobi polynomials, and λ barycentric coordinates. Multiplied out in this way, the collapsed coordinates of
+Dubiner (1991) need no division, so corners are ordinary points (Kirby, 2010).
 """
 
 from dataclasses import dataclass
@@ -21,25 +22,26 @@ from polydg_mpi.space.quadrature import Rule, box_rule, jacobi_recurrence, simpl
 
 
 def basis_size(dimension: int, degree: int) -> int:
+    """The dimension of the polynomials of this total degree."""
     return comb(degree + dimension, dimension)
 
 
 @cache
 def basis_sizes(dimension: int) -> Ints:
-    """`basis_size` as a table over the degree."""
+    """`basis_size` for the degrees 0 to 31, as (degree,)."""
     return np.array([basis_size(dimension, degree) for degree in range(32)])
 
 
 @cache
 def exponents(dimension: int, degree: int) -> Ints:
-    """(mode, axis) multi-indices in order of total degree, so that lower degrees are leading parts."""
+    """The multi-indices k, as (mode, axis), in order of total degree, so that lower degrees come first."""
     indices = [k for k in product(range(degree + 1), repeat=dimension) if sum(k) <= degree]
     return np.array(sorted(indices, key=lambda k: (sum(k), [-entry for entry in k])))
 
 
 @dataclass(frozen=True)
 class Polynomials:
-    """Reference coordinates are ξ in [−1, 1]^d on the box, and ξ_j = λ_j, j = 1..d, on the simplex."""
+    """The ψ up to a total degree, in ξ ∈ [−1, 1]^d on the box, or in ξ_j = λ_j, j = 1..d, on the simplex."""
 
     dimension: int
     degree: int
@@ -51,9 +53,11 @@ class Polynomials:
 
     @cached_property
     def recurrence(self) -> tuple[Ints, Floats, Floats]:
-        """What the kernels need for ψ_i = (a X_j + b S_j) ψ_parent − c S_j² ψ_grandparent.
+        """The tables of the recurrence ψ_i = (a X_j + b S_j) ψ_parent − c S_j² ψ_grandparent.
 
-        (mode, 3) j, parent and grandparent; (mode, 3) a, b and c; (2d, d + 1) each X_j, then each S_j, from (ξ, 1).
+        links: (mode, 3) j, parent and grandparent.
+        factors: (mode, 3) a, b and c.
+        forms: (2d, d + 1) the coefficients of (ξ, 1) in each X_j, then in each S_j.
         """
         d, indices = self.dimension, [tuple(k) for k in exponents(self.dimension, self.degree).tolist()]
         number = {k: mode for mode, k in enumerate(indices)}
@@ -73,23 +77,24 @@ class Polynomials:
         return links, factors, np.vstack([2 * unit[:d] - sums, sums])
 
     def _later_norms(self, axis: int, total: int) -> float:
+        """The normalising factor from the axes after `axis`, whose indices are 0, for a mode of degree `total`."""
         later = range(axis + 2, self.dimension + 1) if self.on_simplex else ()
         return float(np.prod([np.sqrt(2 * total + j) for j in later]))
 
     @cached_property
     def rule(self) -> Rule:
-        """Exact for products of two of the polynomials, in reference coordinates."""
+        """A quadrature rule in reference coordinates that is exact for every ψ_i ψ_j."""
         if not self.on_simplex:
             return box_rule(self.dimension, 2 * self.degree)
         points, weights = simplex_rule(self.dimension, 2 * self.degree)
         return Rule(points[:, 1:], weights)
 
     def values(self, points: Floats) -> Floats:
-        """(mode, point) at (point, axis) reference points."""
+        """ψ, as (mode, point), at (point, axis) reference points."""
         return self._tabulate(points, np.zeros(self.dimension))[0]
 
     def gradients(self, points: Floats) -> Floats:
-        """(axis, mode, point) with respect to the reference coordinates."""
+        """∂ψ/∂ξ, as (axis, mode, point), at (point, axis) reference points."""
         return np.array([self._tabulate(points, direction)[1] for direction in np.eye(self.dimension)])
 
     def _tabulate(self, points: Floats, direction: Floats) -> Floats:
@@ -99,7 +104,7 @@ class Polynomials:
 
     @cached_property
     def derivatives(self) -> Floats:
-        """(axis, mode, mode) D with ∂ψ_i/∂ξ_j = Σ_k D[j, i, k] ψ_k."""
+        """The differentiation matrices D, as (axis, mode, mode): ∂ψ_i/∂ξ_j = Σ_k D[j, i, k] ψ_k."""
         points, weights = self.rule
         matrices = (self.gradients(points) * weights) @ self.values(points).T
         # Exact zeros stay zero when the large factors of thin elements multiply them.

@@ -1,4 +1,8 @@
-"""Rules with positive weights on reference simplices and boxes."""
+"""Quadrature rules on reference simplices and boxes: ∫_T f ≈ |T| Σ_q w_q f(x_q), with w_q > 0 and Σ w_q = 1.
+
+Simplices have the rules of Xiao and Gimbutas (2010), and beyond their table the conical products of Gauss–Jacobi rules
+(Stroud, 1971). Gauss rules come from the eigenproblem of the Jacobi matrix (Golub and Welsch, 1969).
+"""
 
 from functools import cache, reduce
 from itertools import product
@@ -19,7 +23,7 @@ class Rule(NamedTuple):
 
 @cache
 def simplex_rule(dimension: int, degree: int) -> Rule:
-    """Exact to this degree, in barycentric coordinates: Xiao and Gimbutas's rule, else a collapsed Gauss product."""
+    """A rule on the simplex that is exact to this total degree. Its points are barycentric, (point, d + 1)."""
     with np.load(Path(__file__).with_name("simplex_rules.npz")) as tables:
         name = f"{dimension}d{max(degree, 1)}"
         if name in tables:
@@ -42,7 +46,10 @@ def box_rule(dimension: int, degree: int) -> Rule:
 
 
 def jacobi_recurrence(count: int, alpha: float) -> tuple[Floats, Floats]:
-    """(count,) a and b of x Pₖ = bₖ Pₖ₊₁ + aₖ Pₖ + bₖ₋₁ Pₖ₋₁, for polynomials orthonormal with weight (1 − x)^α."""
+    """The recurrence coefficients a and b, each (count,), of the orthonormal Jacobi polynomials.
+
+    x Pₖ = bₖ Pₖ₊₁ + aₖ Pₖ + bₖ₋₁ Pₖ₋₁, for the weight (1 − x)^α on [−1, 1].
+    """
     k = np.arange(count)
     s = 2 * k + alpha
     centres = -(alpha**2) / (s * (s + 2)) if alpha else np.zeros(count)
@@ -50,7 +57,7 @@ def jacobi_recurrence(count: int, alpha: float) -> tuple[Floats, Floats]:
 
 
 def _gauss_jacobi(count: int, alpha: float) -> tuple[Floats, Floats]:
-    """Nodes and weights, by Golub and Welsch."""
+    """The nodes and weights, each (count,), of the Gauss rule for the weight (1 − x)^α. The weights sum to 1."""
     centres, links = jacobi_recurrence(count, alpha)
     nodes, vectors = np.linalg.eigh(np.diag(centres) + np.diag(links[:-1], -1))
     return nodes, vectors[0] ** 2

@@ -1,4 +1,8 @@
-"""Between a space and a finer one, whose elements lie inside the first's and have no lower degree."""
+"""Prolongation and L2 projection between nested discontinuous spaces V_H ⊂ V_h.
+
+Each fine element lies in a coarse one, and has no lower degree. Both bases are orthonormal, so prolongation is
+P_ij = ∫ φ_i^h φ_j^H, and the projection is Pᵀ (Antonietti, Houston, Hu, Sarti and Verani, 2017).
+"""
 
 import numpy as np
 
@@ -10,9 +14,10 @@ from polydg_mpi.space.space import Space
 
 
 class Embedding:
-    """Writes the coarse polynomials in the fine bases. `parents` is the coarse element of each (element,) of `fine`.
+    """The maps P and Pᵀ. `polynomials` and `frames` are the coarse space's; `parents` is (fine element,).
 
-    A polynomial is the same on an element and on its reference box or simplex, so no point in the cells is needed.
+    A polynomial extends beyond its element, so it is expanded in ψ by quadrature on the fine element's reference box or
+    simplex. No rule on the polytope itself is needed.
     """
 
     def __init__(self, polynomials: Polynomials, frames: Floats, fine: Space, parents: Ints) -> None:
@@ -21,7 +26,7 @@ class Embedding:
         self._to_series = (fine.polynomials.values(self._points) * weights).T
 
     def prolong(self, series: Floats) -> Floats:
-        """(element, mode) the fine coefficients of the (coarse element, mode) series."""
+        """The fine degrees of freedom, as (fine element, mode), of a (coarse element, mode) series."""
         out = self.fine.zeros()
         for rows in self._chunks():
             parents, starts, points = self._groups(rows)
@@ -33,7 +38,7 @@ class Embedding:
         return out * self.fine.in_use
 
     def project(self, u: Floats, coarse: Space) -> Floats:
-        """(coarse element, mode) the L2 projection of a fine function, which is the transpose of prolongation."""
+        """The L2 projection Pᵀ u, as (coarse element, mode), of a (fine element, mode) function."""
         moments = coarse.zeros()
         for rows in self._chunks():
             parents, starts, points = self._groups(rows)
@@ -47,11 +52,12 @@ class Embedding:
         return list(slices(len(self.parents), CHUNK_POINTS // len(self._points)))
 
     def _inverses(self, rows: slice) -> Floats:
+        """R⁻¹ of these fine elements, as (element or 1, mode, mode). On simplices R is orthogonal."""
         transforms = self.fine.transforms
         return transforms.swapaxes(1, 2) if self.fine.simplicial else kernels.invert_lower(transforms[rows])
 
     def _groups(self, rows: slice) -> tuple[Ints, Ints, Floats]:
-        """The reference rule's points around these fine elements, as kernels take them."""
+        """The arguments `elements`, `starts` and `points` of kernels.py, for these fine elements' reference rules."""
         frames = self.fine.frames[rows]
         points = np.linalg.inv(frames[:, :-1]) @ self._points.T + frames[:, -1, :, None]
         starts = np.arange(len(frames) + 1) * len(self._points)
