@@ -67,7 +67,7 @@ def signatures():
     """One line for each public function, class and method, with the kinds and defaults of its parameters."""
     from polydg_mpi.api.toolbox import LinearOperator
 
-    hidden = {"Solution", "LinearOperator", "CellModel", "Mesh"}  # users get these, and do not call their constructors
+    hidden = {"Solution", "LinearOperator", "CellModel", "Mesh", "WeakForm"}  # users get these ready made
     for name, thing in [*((name, getattr(dg, name)) for name in dg.__all__), ("LinearOperator", LinearOperator)]:
         members = {} if name in hidden or name.endswith("Error") else {name: thing}
         if inspect.isclass(thing) and name not in ("Mesh", "CellModel"):

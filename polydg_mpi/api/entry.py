@@ -220,6 +220,6 @@ def _announce(part: Part, model: Model, found: Footprint, monitor: Monitor) -> N
         monitor.info(line)
     for name, (low, high) in model.bounds.items():
         kept = f"between {low:g} and {high:g}" if high < inf else f"at {low:g} or more"
-        monitor.info(f"The data keep {name} {kept}, and so do the steps")
+        monitor.info(f"The data keep {name} {kept}, and so does the result")
     runner = f"PETSc on {ranks} rank{'s' * (ranks > 1)}" if engine_name() == "petsc" else "the one-process SciPy engine"
     monitor.info(f"{model.name.capitalize()} with {found.dofs:,} unknowns, by {runner}")

@@ -181,7 +181,7 @@ class TimedRun:
                 if run.adapter and view.exact:
                     with self.monitor.phase("errors"):
                         view.element_data |= simulation.errors(
-                            simulation.model.main, run.unknowns(), run.integrator.time
+                            simulation.model.main, run.integrator.result(), run.integrator.time
                         ).by_element()
                 self._series.add(run.integrator.time, view.frame())
             if len(run.probes.rows) < _MOST_ROWS_REWRITTEN:
@@ -224,7 +224,7 @@ class TimedRun:
             self.run.simulation,
             self.run.integrator.equations,
             self.run.integrator.time,
-            self.run.unknowns(),
+            self.run.integrator.result(),
         )
         for row in equations.floating_constraints(time):
             if exact := simulation.model.exact.get(simulation.model.components[row]):
@@ -245,7 +245,7 @@ class TimedRun:
                 pending = {"relative": None, "reason": _NOT_YET} | ({"reached": False} if settings.accuracy else {})
                 self.files.summarise(self.summary | {"estimate": pending}, self.monitor)
         shown = len(view.element_data)
-        verdict.judge(simulation, run.unknowns(), view, self.summary)
+        verdict.judge(simulation, run.integrator.result(), view, self.summary)
         if self._series and len(view.element_data) > shown:
             with self.monitor.phase("write"):
                 self._series.add(run.integrator.time, view.frame())

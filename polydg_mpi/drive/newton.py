@@ -74,7 +74,8 @@ class Newton:
             sizes: list[float] = []
             strategy.newton, r = sizes, residual(x)
             for _ in range(_MOST_ITERATIONS):
-                if self.terms.drift > _DRIFT:
+                # An unresolved layer can make the form and the iterate chase each other, so the form then stays.
+                if self.terms.drift > _DRIFT and not _is_cycling(sizes):
                     self.terms.freeze(x)
                     r = residual(x)
                 system = self._system(x, time, shift)
@@ -181,6 +182,12 @@ def _diagonal(system: System, growth: Floats) -> Floats:
     for matrix, test, _ in system.couplings:
         add_weighted(sizes, test, np.abs(matrix.diagonal[:, 1, 1]))
     return np.where(sizes > 0, sizes, np.inf)
+
+
+def _is_cycling(sizes: list[float]) -> bool:
+    """Whether the last correction is small, after three small ones in a row that brought no new low."""
+    lows = np.minimum.accumulate(sizes)
+    return bool(sizes and sizes[-1] < 0.03 and ((lows[:-3] < 0.1) & (lows[3:] > 0.8 * lows[:-3])).any())
 
 
 def _has_converged(sizes: list[float], tolerance: float) -> bool:

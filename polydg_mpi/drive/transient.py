@@ -62,15 +62,11 @@ class Transient:
     def lattice(self) -> Lattice:
         return self.simulation.lattice()
 
-    def unknowns(self) -> Floats:
-        """(component, element, mode) at the newest level, with the mean 0 where a constraint floats."""
-        return self.integrator.equations.levelled(self.integrator.levels[0], self.integrator.time)
-
     def fields(self) -> dict[str, Floats]:
         """The unknowns, their combinations and the chosen states, as in `Model.fields`."""
         model = self.simulation.model
         states = [name for name in self.requests.names if name in model.extension.states]
-        return model.fields(self.unknowns()) | {name: self.integrator.state(name) for name in states}
+        return model.fields(self.integrator.result()) | {name: self.integrator.state(name) for name in states}
 
     def advance(self, until: float = np.inf) -> None:
         """Take one step; see `Integrator.advance`."""

@@ -89,18 +89,34 @@ def derivative(expression: Expression, name: str, step: Operand = 1e-3) -> Expre
     return slopes[expression]
 
 
+def summands(expression: Expression) -> list[Expression]:
+    """The terms of a sum or difference, with their signs. A part without unknowns stays whole."""
+    found, pending = [], [(expression, 1.0)]
+    while pending:
+        node, sign = pending.pop()
+        if node.operation in ("+", "-") and any(map(is_unknown, node.variables)):
+            pending += [(node.arguments[1], sign if node.operation == "+" else -sign), (node.arguments[0], sign)]
+        else:
+            found.append(sign * node)
+    return found
+
+
+def is_linear(expression: Expression) -> bool:
+    """Whether it is affine in the unknowns, and has no jump in them."""
+    unknowns = [name for name in expression.variables if is_unknown(name)]
+    dependent = [node for node in postorder([expression]) if not node.variables.isdisjoint(unknowns)]
+    slopes = (derivative(expression, name) for name in unknowns)
+    return all(n.operation in ("variable", "+", "-", "*", "/") for n in dependent) and all(
+        s.variables.isdisjoint(unknowns) for s in slopes
+    )
+
+
 def split_at_unknowns(expression: Expression) -> tuple[Expression, Expression]:
     """The expression as a sum of two: the summands that hold no unknown, and the rest."""
-    halves: dict[Expression, tuple[Expression, Expression]] = {}
-    for node in postorder([expression], lambda node: node.operation in ("+", "-")):
-        if not any(map(is_unknown, node.variables)):
-            halves[node] = node, ZERO
-        elif node.operation in ("+", "-"):
-            (left, left_rest), (right, right_rest) = (halves[argument] for argument in node.arguments)
-            halves[node] = apply(node.operation, left, right), apply(node.operation, left_rest, right_rest)
-        else:
-            halves[node] = ZERO, node
-    return halves[expression]
+    parts = [ZERO, ZERO]
+    for term in summands(expression):
+        parts[any(map(is_unknown, term.variables))] += term
+    return parts[0], parts[1]
 
 
 Terms = dict[Expression, Expression]

@@ -4,29 +4,39 @@ A component stays 0 or more if it starts so, if its boundary values are so, and 
 where it is 0 (Smoller, Shock Waves and Reaction–Diffusion Equations, 1983, chapter 14). Without flow it likewise stays
 below a level at which nothing raises it, such as the 1 of u(1 − u). Sources are judged by interval arithmetic, so a
 bound may be missed, but none is claimed that does not hold.
+
+On coarse elements the discrete solution leaves these bounds, and u(1 − u) would drive an undershoot to −∞. So the data
+take such a component as clipped to its bounds, which does not change the true solution.
 """
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from operator import add
 
 import numpy as np
 
 from polydg_mpi.expressions.bounds import Interval, enclose
+from polydg_mpi.expressions.calculus import derivative, is_linear, summands
 from polydg_mpi.expressions.field import Field
-from polydg_mpi.expressions.tree import AXES, Operand, apply, postorder, variable
+from polydg_mpi.expressions.tree import AXES, ZERO, Expression, Operand, apply, number, postorder, substitute, variable
 from polydg_mpi.mesh.part import Part
 from polydg_mpi.problem.model import Model
 from polydg_mpi.problem.settings import Time
 from polydg_mpi.space.patches import Patches
 from polydg_mpi.space.sampling import cells_for, facets_for
+from polydg_mpi.terms.transport import Transport
 
 _ROUND_OFF = 1e-12
 
 
 def with_bounds(model: Model, part: Part, time: Time) -> Model:
-    """The model with its `bounds`, whose data take each unknown as clipped to them. Collective."""
-    if not model.is_nonlinear:
+    """The model with its `bounds`, and with data that do not amplify an undershoot. Collective."""
+    sources = [
+        f for transport in model.transports.values() for datum in transport.nonlinear_data for f in datum.expressions
+    ]
+    if all(map(is_linear, sources)) and not any(
+        transport.diffusion.unknowns for transport in model.transports.values()
+    ):
         return model
     box = {"z": (0.0, 0.0), "t": (time.start, time.stop)} | dict(zip(AXES, map(tuple, part.facts.bounds.T)))
     box = {name: tuple(map(np.float64, ends)) for name, ends in box.items()}
@@ -40,15 +50,38 @@ def with_bounds(model: Model, part: Part, time: Time) -> Model:
         levels = sorted({1.0, *(float(node.value) for node in postorder(formulas) if node.is_number)})
         above = (level for level in levels if level > 0 and level >= ranges[name][1] * (1 - _ROUND_OFF))
         bounds[name] = 0.0, next((x for x in above if _supply(model, name, x, box | bounds)[1] <= 0), np.inf)
-    clipped = {name: _clipped(name, *ends) for name, ends in bounds.items()}
-    transports = {name: t.map_nonlinear(lambda f: f.substituted(clipped)) for name, t in model.transports.items()}
+    clipped = {name: _clipped(model, name, box | bounds) for name in bounds}
+    transports = {name: _guarded(transport, name, clipped, box) for name, transport in model.transports.items()}
     return replace(model, bounds=bounds, transports=transports)
 
 
-def _clipped(name: str, low: float, high: float) -> Operand:
-    """The arguments are in the order that gives the slope 1 at the bounds themselves."""
-    raised = apply("max", variable(name), low)
-    return raised if high == np.inf else apply("min", high, raised)
+def _clipped(model: Model, name: str, box: dict[str, Interval]) -> Operand:
+    """The component, clipped at each bound from which it may run away, or beyond which some datum has no value."""
+    transports, source, value = model.transports.values(), model.transports[name].nonlinear, variable(name)
+    nodes = postorder(e for transport in transports for datum in transport.nonlinear_data for e in datum.expressions)
+    rooted = (n for n in nodes if name in n.variables and n.operation in ("sqrt", "log", "**", "call"))
+    fragile = any(name in t.diffusion.unknowns for t in transports) or any(
+        n.arguments[-1] is not number(2) for n in rooted
+    )
+    slope = (source or model.binder.zero).map(lambda f, c: derivative(f, name) - c, model.transports[name].reaction)
+    low, high = (
+        level < np.inf and (fragile or _enclosed([slope.substituted({name: level})], box)[1] >= 0)
+        for level in box[name]
+    )
+    # The arguments are in the order that gives the slope 1 at the bounds themselves.
+    value = apply("max", value, box[name][0]) if low else value
+    return apply("min", box[name][1], value) if high else value
+
+
+def _guarded(transport: Transport, name: str, clipped: Mapping[str, Operand], box: dict[str, Interval]) -> Transport:
+    """The operator of a component, with the clipped values in its data. Linear decay and exchange need none."""
+
+    def guarded(term: Expression) -> Expression:
+        slope = derivative(term, name)
+        return term if is_linear(term) and enclose([slope], box)[slope][1] <= 0 else substitute(term, clipped)
+
+    inner = transport.map_nonlinear(lambda datum: datum.map_entries(lambda f: sum(map(guarded, summands(f)), ZERO)))
+    return replace(inner, diffusion=transport.diffusion.substituted(clipped))
 
 
 def _range_of_values(model: Model, name: str, part: Part, start: float, box: dict[str, Interval]) -> Interval:

@@ -99,9 +99,12 @@ def unknowns_of(declared: Sequence[str | Unknown] | str) -> list[Unknown]:
     return unknowns
 
 
-def coefficient(keyword: str, default: Data = MISSING) -> Any:
-    """Declare an attribute of a problem, which a case file sets by material with the line `KEYWORD tag value`."""
-    return declared(keyword, default)
+def coefficient(keyword: str, default: Data = None) -> Any:
+    """Declare an attribute of a problem, which a case file sets by material with the line `KEYWORD tag value`.
+
+    Without a default it is required.
+    """
+    return declared(keyword, MISSING if default is None else default)
 
 
 def declared(keyword: str, default: Data = MISSING, **details: Any) -> Any:

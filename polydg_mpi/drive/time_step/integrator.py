@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 
 from polydg_mpi.arrays import Floats, Ints
+from polydg_mpi.drive.limiter import Limiter
 from polydg_mpi.drive.records import Archive, Archived
 from polydg_mpi.drive.semidiscrete import Semidiscrete
 from polydg_mpi.drive.simulation import Simulation
-from polydg_mpi.drive.time_step.limiter import Limiter
 from polydg_mpi.errors import SolverError, on_all_ranks
 from polydg_mpi.problem.settings import Time
 from polydg_mpi.space.rules import PointSet
@@ -45,9 +45,16 @@ class Integrator(ABC):
             for row, name in enumerate(model.components):
                 if name in model.initial:
                     x[row] = volume_load(simulation.space, model.initial[name], self.time) * simulation.space.in_use
-        self.levels = [self._limited(x)]
+        self.levels = [x]
         self.equations.freeze(x)
         self.equations.settle(x, self.time)
+
+    def result(self) -> Floats:
+        """(component, element, mode) the newest level, within its bounds. A floating constraint has the mean 0."""
+        x = self.equations.levelled(self.levels[0], self.time)
+        if self._limiter:
+            self._limiter.apply(x := x.copy(), self.equations.mass)
+        return x
 
     def check(self) -> None:
         """Raise an error if the newest level has blown up."""
@@ -92,8 +99,3 @@ class Integrator(ABC):
             [archived.functions(len(self.equations.mass)) for _ in range(header["levels"])],
         )
         self.equations.freeze(self.levels[0])
-
-    def _limited(self, x: Floats) -> Floats:
-        if self._limiter:
-            self._limiter.apply(x, self.equations.mass)
-        return x

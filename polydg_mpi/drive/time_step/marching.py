@@ -34,4 +34,4 @@ def march(simulation: Simulation, time: Time, like: Sequence[float] = ()) -> Mar
             integrator.advance()
         times.append(integrator.time)
     integrator.check()
-    return March(integrator.equations.levelled(integrator.levels[0], integrator.time), times)
+    return March(integrator.result(), times)

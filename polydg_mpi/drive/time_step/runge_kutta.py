@@ -40,7 +40,7 @@ EMBEDDED = (
 )
 _ERROR_WEIGHTS = np.subtract((*BELOW_DIAGONAL[-1], GAMMA), EMBEDDED).tolist()
 
-_LOCAL_SHARE = 1 / 30  # of the tolerance, for one step: the errors of the steps add up
+_LOCAL_SHARE = 1 / 40  # of the tolerance, for one step: the errors of the steps add up
 _FIRST, _FROM_ZERO = 1e-3, 1e-4  # of the interval: the first step tried, and one whose error beside 0 does not count
 _MOST_SHRINKING, _MOST_GROWTH = 0.1, 5.0
 _FORGOTTEN = 1e-10  # of an unknown's peak: round-off hides the error below this
@@ -74,7 +74,7 @@ class AutomaticSteps(Integrator):
                 ratio = self._error_ratio(error, before, simulation.norms(x), end - self.time)
             except NewtonFailure as failure:
                 ratio, cause = np.inf, str(failure)
-            factor = min(max(0.9 * max(ratio, 1e-12) ** -0.25, _MOST_SHRINKING), _MOST_GROWTH if may_grow else 1.0)
+            factor = min(max(0.8 * max(ratio, 1e-12) ** -0.25, _MOST_SHRINKING), _MOST_GROWTH if may_grow else 1.0)
             if ratio <= 1:
                 break
             self.proposal, self.rejected, may_grow = factor * (end - self.time), self.rejected + 1, False
@@ -106,7 +106,7 @@ class AutomaticSteps(Integrator):
         self._peaks = np.array(peaks)
 
     def _accept(self, x: Floats, end: float) -> None:
-        self.levels, self.count = [self._limited(x), self.levels[0]], self.count + 1
+        self.levels, self.count = [x, self.levels[0]], self.count + 1
         self.time, self.length = end, end - self.time
 
     def _stages(self, end: float, estimate: bool) -> tuple[Floats, Floats]:

@@ -77,7 +77,7 @@ class EqualSteps(Integrator):
         if self.formula.theta < 0.5 and not equations.constraints and (self._fastest_mode is None or changing):
             self._require_stability()
         try:
-            x = self._limited(self._next_level())
+            x = self._next_level()
         except NewtonFailure as cause:
             message = (
                 f"Newton's method did not converge in the step from t = {self.time:.6g}: {cause}. "

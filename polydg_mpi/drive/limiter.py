@@ -1,12 +1,13 @@
-"""Keeps each component within the bounds that the true solution keeps, without changing its integral.
+"""Brings a result within the bounds that the true solution keeps, without changing its integral.
 
-On coarse elements a polynomial undershoots beside a front, and growth would amplify that without limit. So each
-element's polynomial is shrunk towards its mean ū until it fits (Zhang and Shu, J. Comput. Phys. 229, 2010):
+On coarse elements a polynomial undershoots beside a front. So each element's polynomial is shrunk
+towards its mean ū until it fits (Zhang and Shu, J. Comput. Phys. 229, 2010):
 
     u ← ū + s (u − ū),    s = min(1, (ū − low) / (ū − min u), (high − ū) / (max u − ū)).
 
 That keeps the order where the solution is resolved. Means that lie outside are first moved to the bound, at the expense
-of the elements that have room.
+of the elements that have room. The time steps go on from the state that is not limited: limiting that too would
+move mass ahead of a front, where growth amplifies it.
 """
 
 import numpy as np
