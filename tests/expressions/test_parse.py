@@ -117,5 +117,5 @@ def test_a_constant_branch_that_is_not_taken_may_be_infinite():
 
 def test_formulas_just_within_the_limits_work():
     terms = MAX_LENGTH // 2
-    assert evaluate(parse("+".join(["z"] * terms)), AT) == 2 * terms
+    assert evaluate(parse("10" + "+z" * (terms - 1)), AT) == 10 + 2 * (terms - 1)
     assert evaluate(parse("abs(" * (MAX_NESTING - 1) + "y" + ")" * (MAX_NESTING - 1)), AT) == 1.5
