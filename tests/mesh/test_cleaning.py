@@ -36,8 +36,12 @@ def test_unusable_cells_are_named(points, cells, message):
         build(points, cells)
 
 
-def test_thin_cells_are_not_flat():
-    assert build(np.multiply(TETRAHEDRON, [1, 1, 1e-9]), [[0, 1, 2, 3]])[0].volumes[0] == pytest.approx(1e-9 / 6)
+@pytest.mark.parametrize("unit", [1e-6, 1, 1e6])
+def test_thin_cells_are_told_from_flat_ones_in_any_unit(unit):
+    thin = build(unit * np.multiply(TETRAHEDRON, [1, 1, 1e-9]), [[0, 1, 2, 3]])[0]
+    assert thin.volumes[0] / unit**3 == pytest.approx(1e-9 / 6, rel=1e-9, abs=0)
+    with pytest.raises(InputError, match="zero volume"):
+        build(unit * np.multiply(TETRAHEDRON, [1, 1, 1e-16]), [[0, 1, 2, 3]])
 
 
 def test_a_fold_is_reported():

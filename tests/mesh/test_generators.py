@@ -53,3 +53,20 @@ def test_the_ventricle_has_the_volume_between_its_ellipsoids():
     mesh = ventricle()
     assert mesh.volumes.sum() == pytest.approx(below_base(30, 60) - below_base(21, 51), rel=0.01)
     np.testing.assert_allclose(np.linalg.norm(mesh.cell_data["fibres"], axis=1), 1)
+
+
+@pytest.mark.parametrize("dimension", [2, 3])
+@pytest.mark.parametrize("reach", [1, 0.1], ids=["spread", "in a corner"])
+def test_the_cells_of_given_sites_are_nearest_to_them_and_fill_the_box(dimension, reach):
+    lower, upper = LOWER[:dimension], UPPER[:dimension]
+    sites = lower + reach * (upper - lower) * np.random.default_rng(0).uniform(0.05, 0.95, (40, dimension))
+    mesh = voronoi(sites, lower, upper)
+    assert mesh.volumes.sum() == pytest.approx(6)
+    centroids = (
+        np.column_stack(
+            [np.bincount(mesh.cell_of, mesh.volumes * x) for x in mesh.points[mesh.simplices].mean(axis=1).T]
+        )
+        / np.bincount(mesh.cell_of, mesh.volumes)[:, None]
+    )
+    nearest = np.linalg.norm(centroids[:, None] - sites, axis=2).argmin(axis=1)
+    assert sorted(nearest) == list(range(40))

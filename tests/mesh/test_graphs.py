@@ -4,6 +4,7 @@ from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 from scipy.sparse import csr_array
 
+from polydg_mpi.mesh.graph_kernels import grow_clusters
 from polydg_mpi.mesh.graphs import capped, partition
 
 
@@ -60,3 +61,11 @@ def test_only_weights_above_an_even_share_are_lowered(weights, count):
     weights, count = np.array(weights), min(count, len(weights))
     lowered = capped(weights, count)
     assert lowered == pytest.approx(np.minimum(weights, lowered.sum() / count))
+    assert lowered.min() == pytest.approx(weights.min())  # else zeros would do
+
+
+def test_no_cluster_reaches_twice_its_target():
+    """The leaves of a star are all hemmed in by the cluster of its centre."""
+    starts, neighbours = graph(60, np.zeros(59, int), np.arange(1, 60))
+    sizes = np.bincount(grow_clusters(starts.astype(np.int64), neighbours, np.ones(60), 8.0))
+    assert 8 < sizes.max() < 16

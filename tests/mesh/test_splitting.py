@@ -65,3 +65,13 @@ def test_a_comb_which_no_point_sees_whole():
 )
 def test_collapsed_hexahedra(corners, volume):
     assert build(CUBE, [corners])[0].volumes.sum() == pytest.approx(volume)
+
+
+@pytest.mark.parametrize("first", [0, 4, 13])
+def test_a_strip_is_cut_across_and_not_along(first):
+    """An arc of a ring has no fan, and its short diagonals join its two banks."""
+    bank = np.exp(1j * np.linspace(0, np.pi, 9))
+    ring = np.roll(np.append(1.4 * bank, bank[::-1]), first)
+    mesh = build(np.column_stack([ring.real, ring.imag]), [list(range(18))])[0]
+    corners = mesh.points[mesh.simplices]
+    assert np.linalg.norm(corners - np.roll(corners, 1, axis=1), axis=2).max() < 0.7

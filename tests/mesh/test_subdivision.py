@@ -7,6 +7,7 @@ from polydg_mpi.mesh.agglomerate import agglomerate
 from polydg_mpi.mesh.bisection import bisect
 from polydg_mpi.mesh.distribute import distribute
 from polydg_mpi.mesh.faces import connected_pieces
+from polydg_mpi.mesh.halving import Walls
 from polydg_mpi.mesh.subdivision import subdivide
 from polydg_mpi.parallel import SERIAL
 from polydg_mpi.space.patches import over_cells
@@ -100,3 +101,17 @@ def test_agglomerates_are_smaller_around_a_local_source(tmp_path):
         near, far = (areas[grid["element"][grid.find_closest_cell([x, x, 0])]] for x in (0.2, 0.9))
         sizes[name] = near / far
     assert sizes["local"] < 0.25 and 0.5 < sizes["wide"] < 2
+
+
+@pytest.mark.parametrize(("cells", "wanted"), [([1, 1], 2), ([1, 1], 4), ([1, 1, 1], 2), ([1, 1, 1], 8)])
+def test_a_box_gets_no_more_simplices_than_asked(cells, wanted):
+    coarse = distribute(SERIAL, dg.box(cells))
+    assert (np.bincount(subdivide(coarse, np.full(coarse.n_elements, wanted))[1]) == wanted).all()
+
+
+@pytest.mark.parametrize(("dimension", "area", "width"), [(2, 3, 3), (3, 4.5, 4.5**0.5)])
+def test_the_walls_in_which_folds_are_sought_have_their_size_and_face_outwards(dimension, area, width):
+    part = distribute(SERIAL, dg.box([2] * dimension, [-3] * dimension, [3] * dimension))
+    walls = Walls.of(part.points, part.simplices, part.boundary_facets, part.boundary_facets // (dimension + 1))
+    assert walls.areas == pytest.approx(area) and walls.widths == pytest.approx(width)
+    assert (walls.normals * walls.centres).sum(axis=1) == pytest.approx(3)
