@@ -1,7 +1,9 @@
+import numpy as np
 import pytest
 
 import polydg_mpi as dg
-from tests.cases import halves, slivers, solve
+from polydg_mpi.solvers.engine import engine
+from tests.cases import halves, jittered, slivers, solve
 
 
 @pytest.mark.parametrize("degree", [1, 2, 3, 4])
@@ -93,3 +95,26 @@ def test_sweeps_in_single_precision_change_neither_the_solution_nor_the_count(mo
     assert single.summary["solver"]["residual"] != double.summary["solver"]["residual"]
     assert single.summary["solver"]["iterations"] == pytest.approx(double.summary["solver"]["iterations"], abs=2)
     assert single.integral() == pytest.approx(double.integral(), rel=1e-10)
+
+
+@pytest.mark.parametrize("npoly", [None, 150])
+@pytest.mark.parametrize("step", [1e-2, 1e-1])
+def test_iterations_are_few_in_long_steps(step, npoly):
+    problem, time = dg.Heat(initial="x < 0.4"), dg.Time(step, step, scheme="bdf1")
+    options = {"degree": 2, "npoly": npoly, "time": time, "solver": "iterative", "tolerance": 1e-8}
+    assert solve(problem, dg.box([24, 24]), **options).summary["solver"]["iterations"] <= 20
+
+
+@pytest.mark.parametrize("velocity", [[1, 0.4], [-1, 0.4], [-0.3, -1]])
+def test_a_flow_without_cycles_is_solved_by_one_sweep(velocity):
+    problem = dg.Diffusion(exact="x + 2*y", diffusion=0, velocity=velocity)
+    solution = solve(problem, jittered([12, 12]), solver="iterative")
+    assert solution.summary["solver"]["iterations"] == 1 and solution.errors["L2"] < 1e-12
+
+
+def test_more_entries_than_indices_are_refused(monkeypatch):
+    if np.iinfo(np.int32).max < engine().MAX_INDEX:
+        pytest.skip("needs a PETSc with 32-bit indices")
+    monkeypatch.setattr(engine(), "MAX_INDEX", 200)  # there are 96 unknowns
+    with pytest.raises(dg.InputError, match="more entries on one rank"):
+        solve(dg.Diffusion(source=1), dg.box([4, 4]), solver="direct")

@@ -7,6 +7,7 @@ from polydg_mpi.space.lattice import Lattice
 from polydg_mpi.space.patches import over_cells
 from polydg_mpi.space.rules import Rules
 from polydg_mpi.terms.products import add_blocks, products
+from polydg_mpi.space.space import linear_modes
 from tests.cases import jittered, slivers, space_on
 
 SPACES = {
@@ -74,3 +75,12 @@ def test_the_lattice_fills_the_mesh_and_keeps_elements_apart(space):
 def test_shapes_smaller_than_a_cell_have_their_measure(cells, shape, measure, tolerance, npoly):
     functions = dg.Discretisation(jittered(cells), degree=2, npoly=npoly)
     assert functions.integral(functions.project(shape)) == pytest.approx(measure, rel=tolerance)
+
+
+@pytest.mark.parametrize(("cells", "npoly"), [([5, 5], 7), ([3, 3, 3], 5)])
+def test_the_linear_modes_are_one_and_the_coordinates(cells, npoly):
+    space = space_on(jittered(cells), 1, npoly)
+    for patches in over_cells(space.part, 2):
+        one, *centred = (space.values(mode, patches) for mode in linear_modes(space)[0])
+        assert np.abs(one - 1).max() < 1e-12
+        assert np.abs(np.array(centred) + 0.5 - patches.points).max() < 1e-12
