@@ -44,7 +44,7 @@ from numba.core import event
 
 ROOT = Path(__file__).resolve().parents[1]
 PACKAGE = "polydg_mpi"
-LAYERS = ("expressions", "mesh", "space", "solvers", "operators", "physics", "accuracy")
+LAYERS = ("expressions", "mesh", "space", "solvers", "terms", "problem", "drive", "accuracy", "equations")
 # Imported once, before the forks. MPI would not survive one.
 PRELOADED = (
     *("scipy.linalg", "scipy.sparse.linalg", "scipy.sparse.csgraph", "scipy.spatial", "scipy.special"),

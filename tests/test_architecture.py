@@ -56,6 +56,16 @@ def test_imports_point_one_way():
     TopologicalSorter(graph).prepare()
 
 
+def test_no_shared_file_knows_an_equation():
+    graph = imports()
+    users = {name for name in graph for target in graph[name] if target.startswith("equations")}
+    assert {name for name in users if not name.startswith("equations")} == {"cli.cell"}
+    shared = [
+        path for name in LAYERS[4:] if name not in ("equations", "cli") for path in (PACKAGE / name).rglob("*.py")
+    ]
+    assert [path.name for path in shared if "membrane" in path.read_text().lower()] == []
+
+
 def test_a_plain_run_loads_no_heavy_library():
     program = "import sys, polydg_mpi as dg; dg.solve(dg.Diffusion(), dg.box([2, 2])); print(*sys.modules)"
     assert not {"pyvista", "matplotlib", "pymetis", "h5py", "netCDF4", "myokit"} & set(

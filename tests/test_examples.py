@@ -31,7 +31,8 @@ def blocks(page, language):
 @pytest.mark.parametrize("case", CASES, ids=lambda path: path.stem)
 def test_a_shipped_case_runs(tmp_path, case):
     time = read_case(case).settings.time
-    shortened = [f"STOPTIME {3 * time.step}", "TMONITOR 3", "DEGREE 2"] if time else []
+    shortened = [f"STOPTIME {3 * time.step}", "TMONITOR 3", "DEGREE 2"] if time and not time.is_auto else []
+    shortened += ["STOPTIME 0.5", "NPOLY 200", "ESTIMATE 0"] * bool(time and time.is_auto)
     found = dg.run(case, *shortened, out=tmp_path, monitor=dg.Monitor()).summary
     assert (tmp_path / found["files"]["solution"]).exists()
     assert np.isfinite(list(found["solution"].values())).all()

@@ -20,6 +20,7 @@ KINDS: dict[str, tuple[str, Callable[[], Mesh]]] = {
     "diffusion": ("cube.mesh", partial(box, (8, 8, 8))),
     "advection": ("square.vtu", partial(voronoi, 400)),
     "heat": ("square.vtu", partial(voronoi, 100)),
+    "species": _SHEET,
     "monodomain": _SHEET,
     "bidomain": _SHEET,
     "adaptive": ("strip.vtu", partial(voronoi, 200, (0, 0), (6, 1))),

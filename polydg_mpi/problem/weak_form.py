@@ -8,6 +8,7 @@ from operator import add
 from polydg_mpi.errors import InputError
 from polydg_mpi.expressions.field import Field
 from polydg_mpi.problem.binding import Binder, require_given
+from polydg_mpi.problem.catalogue import built_in, failure_in
 from polydg_mpi.problem.model import Model
 from polydg_mpi.problem.scalar_equation import ScalarEquation, rate
 from polydg_mpi.problem.statement import Condition, Data, Labelled, Layered, Problem, Unknown, keywords_of
@@ -120,7 +121,12 @@ class WeakForm:
 
     def _model(self) -> Model:
         problem, binder = self._problem, self._binder
-        problem.define(self)
+        try:
+            problem.define(self)
+        except Exception as error:
+            if problem.name in built_in() or (file := problem.define.__code__.co_filename).startswith("<"):
+                raise
+            raise failure_in(file, error) from error
         if self._ready_made:
             return self._ready_made
         if problem.timed and not self._mass:

@@ -89,7 +89,7 @@ def test_multistep_schemes_keep_their_order_when_degrees_change_at_every_step(sc
     errors, random = [], np.random.default_rng(0)
     for step in (0.02, 0.01):
         run = transient(problem, dg.voronoi(6), time=dg.Time(step, 0.6, scheme=scheme), adapt=dg.Adapt(3))
-        for _ in range(run.steps):
+        for _ in range(run.integrator.span.steps):
             run.integrator.advance()
             run.integrator.change_degrees(random.integers(2, 4, 6))
         errors.append([np.linalg.norm(run.element_errors()["error_L2"]), run.state_errors()["w"]])

@@ -61,7 +61,7 @@ def test_an_explicit_scheme_works_or_names_a_stable_step():
 
 def test_what_does_not_change_is_built_once(monkeypatch):
     calls = []
-    for name in ("Form", "volume_load", "wall_load"):
+    for name in ("Form", "volume_load", "boundary_load"):
         original = getattr(operator, name)
         monkeypatch.setattr(operator, name, lambda *a, f=original: calls.append(f) or f(*a))
     counts = []

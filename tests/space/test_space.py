@@ -6,8 +6,8 @@ from polydg_mpi.mesh.model import signed_volumes
 from polydg_mpi.space.lattice import Lattice
 from polydg_mpi.space.patches import over_cells
 from polydg_mpi.space.rules import Rules
-from polydg_mpi.terms.products import add_blocks, products
 from polydg_mpi.space.space import linear_modes
+from polydg_mpi.terms.products import add_blocks, products
 from tests.cases import jittered, slivers, space_on
 
 SPACES = {

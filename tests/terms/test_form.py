@@ -6,7 +6,12 @@ from polydg_mpi.problem.binding import Binder
 from polydg_mpi.problem.weak_form import model_of
 from polydg_mpi.solvers.assembled import sparse_rows
 from polydg_mpi.solvers.systems import System
+from polydg_mpi.space.patches import cell_patches
 from polydg_mpi.terms.form import Form, Method
+from polydg_mpi.terms.interior_penalty.consistency import plain_consistency
+from polydg_mpi.terms.interior_penalty.jump_penalty import plain_jump_penalty
+from polydg_mpi.terms.interior_penalty.stiffness import plain_stiffness
+from polydg_mpi.terms.interior_penalty.symmetry import plain_symmetry
 from tests.cases import halves, jittered, slivers, space_on
 
 TENSOR = [[2, 0.5, 0], [0.5, 1, 0.25], [0, 0.25, 3]]
@@ -20,6 +25,24 @@ def form_of(space, method, **problem):
 def dense(form):
     matrix = form.matrix
     return sparse_rows(matrix.halo, matrix.sizes, System.scalar(matrix).entries()).toarray()
+
+
+@pytest.mark.parametrize(("method", "theta"), [("SIP", -1), ("IIP", 0), ("NIP", 1)])
+@pytest.mark.parametrize(("cells", "npoly"), [([3, 2], None), ([2, 2, 1], 3)])
+def test_the_matrix_is_the_sum_of_the_four_terms(cells, npoly, method, theta):
+    space = space_on(halves(jittered(cells)), 2, npoly)
+    form = form_of(space, Method(method), diffusion={1: "1 + x*y", 2: [3, 1, 2][: len(cells)]}, source=1)
+    plain = np.zeros((space.part.n_elements, space.size) * 2)
+    everywhere = cell_patches(space.part, 6, np.arange(space.part.n_simplices))
+    tensors = form.transport.diffusion(everywhere)
+    for element, block in zip(everywhere.elements, plain_stiffness(space, everywhere, tensors)):
+        plain[element, :, element] += block
+    for sides in [*(sides for sides, _ in form.interfaces()), *([patches] for patches in form.dirichlet_faces())]:
+        terms = space, sides, form.traces(sides)
+        blocks = plain_consistency(*terms) + plain_symmetry(*terms, theta) + plain_jump_penalty(*terms)
+        for patch, test, trial in np.ndindex(len(blocks), len(sides), len(sides)):
+            plain[sides[test].elements[patch], :, sides[trial].elements[patch]] += blocks[patch, test, :, trial]
+    assert np.abs(dense(form).ravel() - plain.ravel()).max() < 1e-11 * np.abs(plain).max()
 
 
 @pytest.mark.parametrize("npoly", [None, 5])

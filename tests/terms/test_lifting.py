@@ -5,6 +5,7 @@ import polydg_mpi as dg
 from polydg_mpi.space.patches import over_facets, over_interfaces
 from polydg_mpi.terms import products
 from polydg_mpi.terms.form import Method
+from polydg_mpi.terms.interior_penalty.stiffness import add_stiffness
 from tests.cases import halves, jittered, slivers, solve, space_on
 from tests.terms.test_form import TENSOR, dense, form_of
 
@@ -16,7 +17,7 @@ def plain_matrix(form):
     space, part, n = form.space, form.space.part, form.space.size
     units = np.eye(part.n_elements * n).reshape(-1, part.n_elements, n)
     stiffness = np.zeros((part.n_elements, n, n))
-    products.add_diffusion(space, form.equation.diffusion, 0.0, stiffness)
+    add_stiffness(space, form.equation.diffusion, 0.0, stiffness)
     faces = []
     for pair in range(part.interfaces.pairs.shape[1]):
         faces += [next(over_interfaces(part, 2 * space.max_degree, np.flatnonzero(part.interfaces.pair_of == pair)))[0]]

@@ -75,6 +75,7 @@ class TissueData:
             source and source.map(lambda f: sign * f),
             self.exact,
             self._membrane_current.map(lambda f: sign * f),
+            reaction=binder.scalar(0.0, "reaction"),  # every checkpoint of tissue lists it
             suffix=f" for {name}" * (name != "u"),
         ).transport()
 

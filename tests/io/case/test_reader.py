@@ -185,7 +185,7 @@ def test_text_as_people_save_it(folder, data):
         ("CONST a 2*a", "a uses a"),
         ("PROBE p 1 2 3", "square brackets"),
         ("ADAPT 4 each=2", "no option 'each'"),
-        ("CELL all fhn", "PROBLEM monodomain or bidomain"),
+        ("CELL all fhn", "PROBLEM bidomain or monodomain"),
         (f"{HEAT}SCHEME strang", "no scheme for the heat equation"),
         (f"{HEAT}SCHEME theta 2", "from 0 to 1"),
         ("PROBLEM heat\nSTOPTIME 1\nTIMESTEP -1", "positive"),
