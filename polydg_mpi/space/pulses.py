@@ -23,19 +23,28 @@ _BEAM = 1024  # stretches of time that are searched at once
 
 
 def resolving_step(
-    fields: Iterable[Field], places: Floats, start: float, stop: float, step: float, switches: bool = False
+    fields: Iterable[Field],
+    places: Floats,
+    start: float,
+    stop: float,
+    step: float,
+    switches: bool = False,
+    run: tuple[float, float] | None = None,
 ) -> float:
     """The longest of step, step/2, …, step/2²⁰ whose time levels resolve the fields, near the (axis, point) places.
 
     That is about 2 steps for each standard deviation of a pulse, and 10 for each period of a wave. Jumps are ignored;
-    but with `switches`, a level must lie within each pulse such as `t > 0.42 and t < 0.44`.
+    but with `switches`, a level must lie within each pulse such as `t > 0.42 and t < 0.44`. If the
+    interval is a part of a longer `run`, that tells a pulse such as max(0, 1 − |t − 5|) from a guard.
     """
     roots = tuple(dict.fromkeys(e for field in fields for e in field.expressions if "t" in e.variables))
     if not roots or stop <= start:
         return step
     with np.errstate(all="ignore"):
         timed = {(f.kind, f.argument): f for f in features(roots) if "t" in f.argument.variables}
-        rate = max((_rate(feature, places, start, stop) for feature in timed.values()), default=0.0)
+        rate = max(
+            (_rate(feature, places, start, stop, run or (start, stop)) for feature in timed.values()), default=0.0
+        )
         pulses = [_pulses(root, places, start, stop, step / 2**_HALVINGS) for root in roots if switches]
     begin, end = np.hstack([np.empty((2, 0)), *pulses]) - start
     for _ in range(_HALVINGS):
@@ -51,7 +60,7 @@ def step_windows(fields: list[Field], places: Floats, start: float, stop: float)
 
     def resolving(begin: float, end: float) -> float:
         steps = (
-            resolving_step(group, places, begin, end, end - begin, group is travelling)
+            resolving_step(group, places, begin, end, end - begin, group is travelling, (start, stop))
             for group in (fields, travelling)
         )
         return min(steps)
@@ -89,15 +98,16 @@ def _over_time(expression: Expression, places: Floats, times: Floats, length: fl
     return np.broadcast_to(low, times.shape), np.broadcast_to(high, times.shape)
 
 
-def _rate(feature: Feature, places: Floats, start: float, stop: float) -> float:
+def _rate(feature: Feature, places: Floats, start: float, stop: float, run: tuple[float, float]) -> float:
     """The steps that a feature needs in a unit of time."""
     kind, g = feature.kind, feature.argument
     places = places[:, :1] if g.variables == {"t"} else _with_nearest(feature, places, start, stop)
     if kind in ("pole", "hat"):
         low, high = _over_time(g, places, np.full(places.shape[1], start), stop - start)
         near, far = magnitude((low, high))
-        if kind == "hat" and is_hat(low.min(), high.max()):
-            kind, g = "front", g / high.max()
+        least, most = _over_time(g, places, np.full(places.shape[1], run[0]), run[1] - run[0])
+        if kind == "hat" and high.max() > 0 and is_hat(least.min(), most.max()):
+            kind, g = "front", g / most.max()
         elif kind == "pole" and near.max() > 0 and not is_front(g, near.max(), far.max()):
             kind, g, places = "peak", -apply("log", apply("abs", g) / near[near > 0].min()), places[:, near > 0]
         else:  # no step resolves a singularity

@@ -116,7 +116,7 @@ def test_materials_without_a_line_keep_the_default(tmp_path):
         ("(dg.Problem)", "", "defines no problem"),
         ('"DEATH"', '"DEGREE"', "cannot have the keyword 'DEGREE'"),
         ('"UPTAKE")', '"UPTAKE")\n    more: object = dg.coefficient("MORE")', "MORE is missing"),
-        ('form.rate("cells")', 'form.rate("cell")', r"tumour.py:\d+: rate: this problem has no field 'cell'"),
+        ('form.rate("cells")', 'form.rate("cell")', r"tumour.py:\d+: capacity: this problem has no field 'cell'"),
         ('form.rate("cells")', "", "no unknown has a rate"),
         ("growth * oxygen", "grwoth * oxygen", r"tumour.py:\d+: .*Did you mean 'growth'"),
         ("self.death", "self.deaht", r"tumour.py:\d+: AttributeError"),

@@ -17,7 +17,7 @@ def two_species(a, b):
         fields=["a", "b"],
         exact_fields={"a": a, "b": b},
         diffusion_fields={"a": "1 + b^2/4", "b": 0.5},
-        reaction_fields={"a": "a*b", "b": "-a"},
+        reaction_fields={"a": "b", "b": "-a"},
         boundary={"all": dg.Dirichlet()},
         boundary_fields={"b": {5: dg.Robin("1 + a^2")}},
     )

@@ -17,7 +17,7 @@ def plain_matrix(form):
     space, part, n = form.space, form.space.part, form.space.size
     units = np.eye(part.n_elements * n).reshape(-1, part.n_elements, n)
     stiffness = np.zeros((part.n_elements, n, n))
-    add_stiffness(space, form.equation.diffusion, 0.0, stiffness)
+    add_stiffness(space, form.transport.diffusion, 0.0, stiffness)
     faces = []
     for pair in range(part.interfaces.pairs.shape[1]):
         faces += [next(over_interfaces(part, 2 * space.max_degree, np.flatnonzero(part.interfaces.pair_of == pair)))[0]]
