@@ -14,7 +14,7 @@ from polydg_mpi.expressions.bounds import Feature, enclose, features, magnitude
 from polydg_mpi.expressions.calculus import derivative, time_switches
 from polydg_mpi.expressions.evaluate import evaluate, evaluate_all
 from polydg_mpi.expressions.field import Field
-from polydg_mpi.expressions.tree import AXES, Expression, apply
+from polydg_mpi.expressions.tree import AXES, Expression, apply, postorder
 from polydg_mpi.space.peaks import box_variables, is_front, is_hat, point_variables
 
 _HALVINGS = 20  # of a time step
@@ -79,8 +79,10 @@ def step_windows(fields: list[Field], places: Floats, start: float, stop: float)
 
 
 def switch_times(fields: Iterable[Field], start: float, stop: float) -> tuple[Floats, float]:
-    """The ascending times at which the fields jump everywhere at once, and the time up to which that list is whole."""
-    switches = time_switches([e for field in fields for e in field.expressions])
+    """The ascending times at which the fields jump or kink everywhere at once, and up to when that list is whole."""
+    roots = [e for field in fields for e in field.expressions]
+    kinks = (n.arguments for n in postorder(roots) if n.variables == {"t"} and n.operation in ("abs", "min", "max"))
+    switches = time_switches(roots) + [apply("<", *(*sides, 0.0)[:2]) for sides in kinks]
     times, length, whole = np.array([start] if switches else []), stop - start, stop
     finest = 16 * np.spacing(max(abs(start), abs(stop)))
     while len(times) and length > finest:

@@ -23,7 +23,7 @@ for d, cells in ((2, (4, 8)), (3, (2, 4))):
     found[f"space {d}"] = [both_errors(solve(problem, dg.box([n] * d), degree=2, time=time)) for n in cells]
     problem = two_species("(1 + x) * exp(-t)", "sin(1 + t) * (1 + y - z/2)")
     times = [dg.Time(step, 0.4, scheme="bdf2") for step in (0.05, 0.025)]
-    found[f"time {d}"] = [both_errors(solve(problem, dg.box([2] + [1] * (d - 1)), time=time)) for time in times]
+    found[f"time {d}"] = [sum(both_errors(solve(problem, dg.box([2] + [1] * (d - 1)), time=time))) for time in times]
 sources = {"a": "5*a*(1 - a) - a*b", "b": "a * (t < 0.3)"}
 data = {"diffusion": 0.01, "initial": "x < 0.3", "boundary": INSULATED}
 front = dg.Heat(fields="a b", source_fields=sources, domains={"b": 2}, **data)

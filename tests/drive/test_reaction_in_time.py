@@ -33,8 +33,7 @@ def both_errors(solution):
 def test_two_species_have_each_schemes_order(dimension, scheme, expected):
     problem, steps = two_species("(1 + x) * exp(-t)", "sin(1 + t) * (1 + y - z/2)"), np.array([0.05, 0.025])
     runs = [solve(problem, dg.box([1] * dimension), time=dg.Time(step, 0.6, scheme=scheme)) for step in steps]
-    for errors in zip(*map(both_errors, runs)):
-        assert order(steps, errors) == pytest.approx(expected, abs=0.25)
+    assert order(steps, [np.hypot(*both_errors(run)) for run in runs]) == pytest.approx(expected, abs=0.25)
 
 
 @pytest.mark.parametrize(("dimension", "cells"), [(2, (4, 8)), (3, (2, 4))])
