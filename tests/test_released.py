@@ -23,7 +23,11 @@ def test_a_stored_case_continues_from_its_checkpoint(tmp_path, release):
 
 @pytest.mark.parametrize(
     ("release", "method", "elements", "value"),
-    [("heat-v2", "SIP", 6, 0.4722574260574635), ("heat-v3", "lifted", 23, 0.47412177400725003)],
+    [
+        ("heat-v2", "SIP", 6, 0.4722574260574635),
+        ("heat-v3", "lifted", 23, 0.47412177400725003),
+        ("species-v4", "lifted", 6, 0.2836162069004171),
+    ],
 )
 def test_a_restart_keeps_its_checkpoints_form_scheme_and_elements(tmp_path, release, method, elements, value):
     """The value is that at which the unbroken run of its release ended."""

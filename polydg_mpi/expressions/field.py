@@ -100,8 +100,9 @@ class Field:
         if len(materials) and (self.same_everywhere or materials.min() == materials.max()):
             self._fill(values, slice(None), int(materials[0]), variables, time)
         else:
-            for tag in np.unique(materials):
-                self._fill(values, np.flatnonzero(materials == tag), int(tag), variables, time)
+            for tag in self.formulas if len(self.formulas) <= 8 else np.unique(materials).tolist():
+                if len(rows := np.flatnonzero(materials == tag)):
+                    self._fill(values, rows, tag, variables, time)
         if finite and not np.isfinite(values.sum()):
             remedy = "Look for a division by zero, an overflow, or a root or log of a negative number"
             self.refuse(samples, ~np.isfinite(values).all(axis=0), time, "is not finite", remedy)

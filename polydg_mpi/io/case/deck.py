@@ -101,7 +101,7 @@ class Deck:
         field = next(iter(spellings(line.field, [*further, *(unknown.name for unknown in self.unknowns)])), line.field)
         implied = len(self.unknowns) == 1 or "FIELDS" not in self.keywords
         implied &= not further or main in further or line.kind.subject != "boundary"
-        return replace(line, field="" if implied and field == main else field)
+        return replace(line, field="", implied=main) if implied and field == main else replace(line, field=field)
 
     def _is_keyword(self, word: str) -> bool:
         return word in self._known or word in LYMPH3D_ONLY

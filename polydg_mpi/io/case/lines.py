@@ -30,7 +30,7 @@ class Line:
         folder: what its paths are relative to.
         kind: how its keyword is written.
         subject: the tag or name that it is about, if the keyword takes one.
-        field: the field that it names, if any.
+        field: the field that it names, if any; but `implied` has it if the line would be about that one in any case.
     """
 
     keyword: str
@@ -40,6 +40,7 @@ class Line:
     kind: Keyword
     subject: Tag = ""
     field: str = ""
+    implied: str = ""
 
     @property
     def origin(self) -> str:

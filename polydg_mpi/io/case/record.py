@@ -63,7 +63,10 @@ def settings_in_force(
 def _as_written(deck: Deck) -> dict[str, Any]:
     record: dict[str, Any] = {keyword: {} for keyword, kind in deck.keywords.items() if kind.subject}
     for line in deck.all(*record):
-        entries, key = record[line.keyword], f"{line.subject} {line.field}".strip() or deck.unknowns[0].name
+        entries, key = (
+            record[line.keyword],
+            f"{line.subject} {line.field or line.implied}".strip() or deck.unknowns[0].name,
+        )
         no_value = not line.text or (line.keyword in ("DIRI", "NEUM") and is_lymph3d_condition(line))
         text = None if no_value else " ".join(line.text.split())
         entries[key] = f"({entries[key]}) or ({text})" if key in entries else text
