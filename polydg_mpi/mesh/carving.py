@@ -38,13 +38,16 @@ def _fill(points: Floats, surface: set[Triangle], attempt: int) -> tuple[list[Fl
     while pending:
         surface = pending.pop()
         triangles = np.array(sorted(surface))
+        # Where the surface crosses itself, cuts can lie outside it, and they would never use it up.
+        if np.linalg.det(points[triangles] - points[triangles[0, 0]]).sum() <= 0:
+            return None
         if len(surface) > 4 and (centre := _viewpoint(points[triangles])) is not None:
             inner.append(centre)
             tetrahedra += [(*triangle, -len(inner)) for triangle in sorted(surface)]
             continue
         candidates = _candidates(points, triangles, surface, attempt * random.random(len(triangles)))
         cut = next((corners for corners in candidates if _fits(points, triangles, corners)), None)
-        if cut is None:
+        if cut is None or cut in tetrahedra:
             return None
         tetrahedra.append(cut)
         sides = _sides(cut)

@@ -37,6 +37,7 @@ def split_cells(points: Floats, blocks: tuple[AnyBlock, ...]) -> tuple[Floats, I
             for part in slices(len(block.cells), 8192):
                 solids = block.select(part)
                 inner, tetrahedra, rows = _split_solids(points, solids)
+                _require_all_corners(solids, tetrahedra, rows)
                 simplices.append(np.where(tetrahedra < 0, n_nodes - 1 - tetrahedra, tetrahedra).astype(np.int32))
                 cells.append(solids.cells[rows])
                 all_points.append(inner)
@@ -169,6 +170,18 @@ def _split_solids(points: Floats, block: AnyBlock) -> tuple[Floats, Ints, Ints]:
             owners.append(np.full(len(carved[1]), row))
             n_inner += len(carved[0])
     return np.concatenate(inner), np.concatenate(tetrahedra), np.concatenate(owners)
+
+
+def _require_all_corners(block: AnyBlock, tetrahedra: Ints, rows: Ints) -> None:
+    """A corner that repeats across a cell can flatten a part of it, which the (tetrahedron,) rows then leave out."""
+    suspects = np.ones(len(block.cells), bool)
+    if isinstance(block, Block):
+        suspects = (np.diff(np.sort(block.nodes, axis=1)) == 0).any(axis=1)
+    solids, kept = as_polyhedra(block.select(suspects)), suspects[rows]
+    cells, span = np.repeat(solids.cells[solids.face_rows], solids.face_sizes), np.int64(block.nodes.max()) + 1
+    used = (span * block.cells[rows[kept], None].astype(np.int64) + tetrahedra[kept])[tetrahedra[kept] >= 0]
+    lost = ~np.isin(span * cells.astype(np.int64) + solids.nodes, used)
+    _refuse(cells, lost, "is twisted or folded, so that one of its corners bounds no volume")
 
 
 def _refuse(cells: Ints, broken: Bools, cause: str) -> None:

@@ -1,12 +1,15 @@
 """Simplices fill their cells exactly, and neighbours agree on the faces between them."""
 
 from dataclasses import replace
+from itertools import count
 
 import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from polydg_mpi.errors import InputError
+from polydg_mpi.mesh import carving
 from polydg_mpi.mesh.cells import listed_cells
 from polydg_mpi.mesh.cleaning import sound_mesh
 from polydg_mpi.mesh.generators import box
@@ -75,3 +78,34 @@ def test_a_strip_is_cut_across_and_not_along(first):
     mesh = build(np.column_stack([ring.real, ring.imag]), [list(range(18))])[0]
     corners = mesh.points[mesh.simplices]
     assert np.linalg.norm(corners - np.roll(corners, 1, axis=1), axis=2).max() < 0.7
+
+
+ORDER = [0, 3, 7, 4, 1, 2, 6, 5]  # the numbers of the nodes decide how faces are cut
+
+
+@pytest.mark.parametrize("corners", [[0, 7, 6, 3, 4, 5, 6, 7], [0, 7, 2, 3, 4, 5, 6, 7]])
+def test_a_corner_that_repeats_across_a_cell_loses_no_part_of_it(corners):
+    points = np.array(CUBE)
+    points[6, 1] = 6
+    with pytest.raises(InputError, match=r"cell 1 near .* is twisted"):
+        build(points[ORDER] * [0.5, 1, 1], [np.argsort(ORDER)[corners]])
+
+
+def test_a_polyhedron_with_a_loose_edge_is_refused():
+    faces = [[0, 2, 1], [0, 1, 3], [1, 2, 3], [2, 0, 3], [3, 4, 4]]
+    with pytest.raises(InputError, match="cell 1 near"):
+        build(CUBE[[0, 1, 3, 4, 6]], [faces])
+
+
+@pytest.mark.parametrize(("corner", "place"), [(4, (14, 4, 1)), (3, (14, 1, 11)), (1, (1, 8, 12))])
+def test_a_tangled_hexahedron_is_refused_after_a_few_cuts(monkeypatch, corner, place):
+    points, cuts, fits = CUBE.copy(), count(), carving._fits
+
+    def counted(*arguments):
+        assert next(cuts) < 5000
+        return fits(*arguments)
+
+    monkeypatch.setattr(carving, "_fits", counted)
+    points[corner] = place
+    with pytest.raises(InputError, match="its faces cross"):
+        build(points[ORDER] * [0.5, 1, 1], [np.argsort(ORDER)])
