@@ -1,3 +1,5 @@
+from itertools import product
+
 import numba
 import numpy as np
 import pytest
@@ -110,6 +112,9 @@ def test_names_are_in_any_letter_case():
         ("fhn", {"kappa": 1}, "no parameter 'kappa'. Its parameters are: k, a, eps, gamma"),
         ("fhn", {"k": 1, "K": 2}, "k is given twice"),
         ("cubic", {"a": np.nan}, "not a finite number"),
+        ("cubic", {"a": 10**400}, "not a finite number"),
+        ("cubic", {"rest": 1e308}, "rest = 1e.308 is too large"),
+        ("fhn", {"k": -1e308}, "k = -1e.308 is too large"),
         ("cubic", {"a": "much"}, "not a finite number"),
         ("barreto-cressman", {"K_bath": 0}, "above 0"),
         ("barreto-cressman", {"instant_m": 0.5}, "0 or 1"),
@@ -121,6 +126,20 @@ def test_names_are_in_any_letter_case():
 def test_bad_parameters(name, parameters, message):
     with pytest.raises(InputError, match=message):
         cell_model(name, **parameters)
+
+
+@pytest.mark.parametrize("name", ["fhn", "cubic"])
+def test_any_accepted_parameters_give_a_step(name):
+    names = cell_model(name).parameters
+    for values in product([-1e50, 0, 1e-320, 1, 1e50], repeat=len(names)):
+        assert 0 < cell_model(name, **dict(zip(names, values))).suggested_timestep < np.inf
+
+
+def test_a_state_that_blows_up_on_its_own_is_named():
+    states = {"w": (1, lambda w: 100 * w)}
+    model = CellModel.from_functions("mine", lambda u: u, states=states, initial_potential=0, suggested_timestep=0.04)
+    with pytest.raises(SolverError, match=r"blew up by t = .*: w = "):
+        simulate(model, 4)
 
 
 def test_blow_up_names_the_time_and_a_step():

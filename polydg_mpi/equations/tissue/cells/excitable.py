@@ -20,6 +20,7 @@ from polydg_mpi.jit import kernel
 
 USUAL_CAPACITANCE = 0.01
 
+_AT_REST = 1e-300  # a slower rate has no time scale that a float can hold
 _BLOCK = 4104
 _CURRENT, _W, _W_RATE = CURRENT_ROW * _BLOCK, state_row(0) * _BLOCK, (state_row(0) + RATE) * _BLOCK
 
@@ -52,7 +53,7 @@ def _model(
     fastest = max(
         abs(scale) * (high - low) ** 2 / USUAL_CAPACITANCE, abs(eps * gamma), math.sqrt(abs(eps) / USUAL_CAPACITANCE)
     )
-    step = 0.2 / (fastest or 1.0)
+    step = 0.2 / (fastest if fastest > _AT_REST else 1.0)
     decade = math.floor(math.log10(step))
     margin = max(10 * (high - low), 100.0)
     return CellModel(

@@ -6,6 +6,8 @@ from collections.abc import Collection, Mapping
 from polydg_mpi.errors import InputError
 from polydg_mpi.names import spellings
 
+_LARGEST = 1e50  # so that products of a few values stay finite
+
 
 def known_name(name: str, known: Collection[str], kind: str, model: str) -> str:
     """The known name that `name` spells, in any letter case unless that leaves a choice."""
@@ -15,6 +17,11 @@ def known_name(name: str, known: Collection[str], kind: str, model: str) -> str:
     if not matches:
         raise InputError(f"cell model {model} has no {kind} '{name}'. Its {kind}s are: {', '.join(known) or 'none'}")
     return matches[0]
+
+
+def require_moderate(label: str, value: float) -> None:
+    if abs(value) > _LARGEST:
+        raise InputError(f"{label} = {value:g} is too large to compute with. Check its exponent and its unit")
 
 
 def resolve_parameters(
@@ -37,8 +44,11 @@ def resolve_parameters(
             changed[name] = float(value)
         except (TypeError, ValueError):
             changed[name] = math.nan
+        except OverflowError:  # an integer beyond all floats
+            changed[name] = value = math.inf
         if not math.isfinite(changed[name]):
             raise InputError(f"cell model {model}: {name} = {value!r} is not a finite number. Give one")
+        require_moderate(f"cell model {model}: {name}", changed[name])
         if name in positive and changed[name] <= 0:
             raise InputError(f"cell model {model}: {name} = {value} has no meaning. Give a value above 0")
         if not signed and changed[name] < 0:

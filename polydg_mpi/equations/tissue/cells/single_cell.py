@@ -14,6 +14,7 @@ from polydg_mpi.errors import InputError, SolverError
 
 _MOST_STEPS = 50_000_000
 _MOST_SAMPLES = 50_000
+_BLOWN_UP = 1e100
 _DRIFT = 0.02  # of the steepest slope
 
 
@@ -83,6 +84,12 @@ def simulate(
         u[0] = potentials[step + 1] = value
         previous = current
     kept[:, -1] = y[:, 0]
+    if len(lost := np.argwhere(~(np.abs(kept.T) < _BLOWN_UP))):  # u need not feel every state
+        sample, state = lost[0]
+        raise SolverError(
+            f"{model.name} blew up by t = {times[sampled[sample]]:.6g}: {model.state_names[state]} = "
+            f"{kept[state, sample]:.4g}. Check the parameters, or try a time step of {dt / 4:.3g}"
+        )
     return Trace(times, potentials, sampled, kept)
 
 
@@ -90,10 +97,10 @@ def _step_means(source: Callable[[Floats], Floats | float], times: Floats, sampl
     """The mean over each step (step,), from inside it, so that a pulse delivers its charge whatever its ends are."""
     total, dt = np.zeros(len(times) - 1), times[1] - times[0]
     for sample in range(samples):
-        total += source(times[:-1] + dt * (sample + 0.5) / samples)
+        total += source(times[:-1] + dt * (sample + 0.5) / samples) / samples
     if not np.isfinite(total).all():
         raise InputError(f"the source is not finite near t = {times[np.isfinite(total).argmin()]:.6g}. Mend it there")
-    return total / samples
+    return total
 
 
 def find_spikes(times: Floats, u: Floats, threshold: float) -> list[Spike]:
