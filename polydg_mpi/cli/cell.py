@@ -1,9 +1,9 @@
 """`polydg cell`: run one cell, and write and plot its trace."""
 
 import argparse
-from collections.abc import Callable, Iterator
+import sys
+from collections.abc import Iterator
 from dataclasses import astuple
-from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -11,7 +11,7 @@ import numpy as np
 from polydg_mpi.arrays import Floats
 from polydg_mpi.equations.tissue.cells import MODEL_NAMES, CellModel, cell_model
 from polydg_mpi.equations.tissue.cells.excitable import USUAL_CAPACITANCE
-from polydg_mpi.equations.tissue.cells.parameters import known_name
+from polydg_mpi.equations.tissue.cells.parameters import known_name, require_moderate
 from polydg_mpi.equations.tissue.cells.single_cell import Spike, find_spikes, simulate
 from polydg_mpi.errors import InputError
 from polydg_mpi.expressions.evaluate import evaluate
@@ -73,14 +73,20 @@ def execute(arguments: argparse.Namespace) -> None:
     print("wrote", ", ".join(map(str, files)))
 
 
+def _model(name: str, parameters: dict[str, float]) -> tuple[CellModel, list[str]]:
+    """A built-in model or that of a file, and notices."""
+    if not Path(name).suffix and Path(name).name == name:
+        return cell_model(name, **parameters), []
+    from polydg_mpi.equations.tissue.cells.cellml import read_cellml
+
+    return read_cellml(Path(name), parameters)
+
+
 def _cell(name: str, assignments: list[str]) -> tuple[CellModel, Floats]:
     """The model, and the initial values (1 + state,) of u and the states."""
-    build: Callable[..., CellModel] = partial(cell_model, name)
-    if Path(name).suffix or Path(name).name != name:
-        from polydg_mpi.equations.tissue.cells.cellml import load_cellml
-
-        build = partial(load_cellml, name)
-    model, given = build(), {}
+    (model, notices), given = _model(name, {}), {}
+    for notice in notices:
+        print(f"notice: {notice}", file=sys.stderr)
     for assignment in assignments:
         spelling, equals, text = assignment.partition("=")
         if not equals:
@@ -90,7 +96,7 @@ def _cell(name: str, assignments: list[str]) -> tuple[CellModel, Floats]:
             raise InputError(f"{key} is given twice. Keep one")
         given[key] = _number(key, text)
     if parameters := {key: given.pop(key) for key in model.parameters if key in given}:
-        model = build(**parameters)
+        model = _model(name, parameters)[0]
     initial = {"u": model.initial_potential} | dict(zip(model.state_names, model.initial_states))
     limits = dict(zip(initial, [model.potential_range, *model.bounds]))
     for key, value in given.items():
@@ -108,7 +114,9 @@ def _expression(label: str, text: str, *variables: str) -> Expression:
 
 
 def _number(label: str, text: str) -> float:
-    return float(evaluate(_expression(label, text), {}))
+    value = float(evaluate(_expression(label, text), {}))
+    require_moderate(label, value)
+    return value
 
 
 def _spike_lines(spikes: list[Spike], threshold: float) -> Iterator[str]:

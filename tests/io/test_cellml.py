@@ -4,12 +4,14 @@ import pytest
 from polydg_mpi.equations.tissue.cells import cell_model
 from polydg_mpi.equations.tissue.cells.cellml import import_myokit, load_cellml
 from polydg_mpi.equations.tissue.cells.single_cell import find_spikes, simulate
+from polydg_mpi.cli.main import main
 from polydg_mpi.errors import InputError
 from polydg_mpi.io.case import read_case
 from polydg_mpi.monitor import Monitor
 from tests.support import polydg, shared
 
 myokit = import_myokit()
+pytestmark = pytest.mark.filterwarnings("ignore:.*is switched off")
 
 # In volts and seconds, with a stimulus of its own and a 0/0 at −40 mV.
 SMALL = """
@@ -142,3 +144,26 @@ def test_a_case_names_the_stimulus_that_is_switched_off(tmp_path, name, note):
     (tmp_path / "a.input").write_text("GRIDFILE m\nPROBLEM monodomain\nCELL all small\nTIMESTEP 1\nSTOPTIME 2\n")
     read_case(tmp_path / "a.input", monitor=(monitor := Monitor()))
     assert [notice.partition("stimulus, ")[2] for notice in monitor.notices] == [f"membrane.{name}, is switched off"]
+
+
+def test_a_program_and_the_command_name_the_stimulus_once(tmp_path, capsys):
+    path, message = exported(tmp_path, SMALL), "membrane.i_stim, is switched off"
+    with pytest.warns(UserWarning, match=message) as caught:
+        load_cellml(path)
+    assert [warning.filename for warning in caught] == [__file__]
+    assert main(["cell", str(path), "g=200", "--stoptime", "1", "--out", str(tmp_path)]) == 0
+    assert capsys.readouterr().err.count(message) == 1
+
+
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+def test_extreme_parameters_give_a_model_or_one_error(tmp_path):
+    path = exported(tmp_path, SMALL.replace("200 [1/s] * n", "200 [1/s] * exp(g * 1 [s]) * n"))
+    assert load_cellml(path, g=1e4).parameters == {"g": 1e4}
+    with pytest.raises(InputError, match=r"small\.cellml: .*g = 1e\+308 is too large"):
+        load_cellml(path, g=1e308)
+
+
+@pytest.mark.parametrize("value", ["300 [1/s] / 0", "300 [1/s] * sqrt(-1)"])
+def test_a_constant_that_is_no_number_is_named(tmp_path, value):
+    with pytest.raises(InputError, match=r"small\.cellml: channel\.g is not a number"):
+        load_cellml(exported(tmp_path, SMALL.replace("300 [1/s]", value)))

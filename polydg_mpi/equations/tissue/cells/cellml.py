@@ -5,6 +5,7 @@ import re
 import tempfile
 import warnings
 from collections import Counter
+from contextlib import suppress
 from functools import partial
 from importlib import import_module
 from pathlib import Path
@@ -19,6 +20,7 @@ from polydg_mpi.equations.tissue.cells.parameters import resolve_parameters
 from polydg_mpi.equations.tissue.cells.workspace import CURRENT_ROW, DECAY, RATE, state_row
 from polydg_mpi.errors import InputError
 from polydg_mpi.io.generated_code import import_source
+from polydg_mpi.launch import launcher_rank
 
 _BLOCK = 520
 _POTENTIAL_RANGE = (-250.0, 250.0)
@@ -51,8 +53,13 @@ def load_cellml(path: Path | str, /, **parameters: float) -> CellModel:
     """The model of a CellML file, in ms and mV, with its own stimulus switched off.
 
     Parameters are the file's constants, and they and the states keep the file's units. The current is −dV/dt.
+    A warning on rank 0 names what was guessed or switched off.
     """
-    return read_cellml(Path(path), parameters)[0]
+    model, notices = read_cellml(Path(path), parameters)
+    if launcher_rank() == 0:  # asking MPI would wait for ranks that do not load the file
+        for notice in notices:
+            warnings.warn(notice, stacklevel=2)
+    return model
 
 
 def read_cellml(path: Path, parameters: dict[str, float]) -> tuple[CellModel, list[str]]:
@@ -142,7 +149,7 @@ def _convert(model: Any, potential: Any, stimulus: Any, name: str, given: dict[s
             "dependence, and give a source. If it is the stimulus, name it i_stim"
         )
 
-    defaults = dict(zip(_short_names(equations.parameters, "."), (v.rhs().eval() for v in equations.parameters)))
+    defaults = dict(zip(_short_names(equations.parameters, "."), map(_constant, equations.parameters)))
     parameters = resolve_parameters(name, defaults, given)
     values = np.array(list(parameters.values()))
     initial = np.array([state.initial_value(True) for state in equations.states])
@@ -164,6 +171,15 @@ def _convert(model: Any, potential: Any, stimulus: Any, name: str, given: dict[s
         evaluate=partial(import_source(source).evaluate, values, poles),
         block=_BLOCK,
     )
+
+
+def _constant(variable: Any) -> float:
+    import myokit
+
+    with suppress(myokit.NumericalError), np.errstate(all="ignore"):
+        if not np.isnan(value := float(variable.rhs().eval())):
+            return value
+    raise InputError(f"{variable.qname()} is not a number. Look for a division by zero, or a root or log of a negative")
 
 
 def _unit_factor(variable: Any, unit: Any, family: str) -> float:
@@ -232,7 +248,9 @@ def _bounds(
     for state, value, rate, gradient in zip(equations.states, initial, rates, gradients):
         unit = state.unit() or myokit.units.dimensionless
         if unit == myokit.units.dimensionless and 0 <= value <= 1 and np.all(gradient < 0):
-            bounds.append(GATE if np.all(abs(value - rate / gradient - 0.5) <= 0.5 + 1e-9) else UNBOUNDED)
+            with np.errstate(all="ignore"):  # extreme parameters make both infinite
+                steady = value - rate / gradient
+            bounds.append(GATE if np.all(abs(steady - 0.5) <= 0.5 + 1e-9) else UNBOUNDED)
         elif myokit.Unit.can_convert(unit, myokit.units.M) and value >= 0:
             bounds.append((min(CONCENTRATION[0], value), np.inf))
         else:
