@@ -80,11 +80,13 @@ def note_ending(checkpoints: Path, stopped: str | None) -> None:
 
 @cache
 def _watch_exit() -> None:
-    leave, process = sys.exit, os.getpid()
+    leave, process, chosen = sys.exit, os.getpid(), 0
 
     def leave_with(status: str | int | None = None) -> NoReturn:
-        if status and threading.current_thread() is threading.main_thread():
-            _unfinished.clear()  # the program has chosen its own failure, which no exit handler could see
+        nonlocal chosen
+        if threading.current_thread() is threading.main_thread():
+            # No exit handler sees the program's own status, nor whether it catches this exit and goes on.
+            chosen = status % 256 if isinstance(status, int) else int(status is not None)
         leave(status)
 
     def set_status() -> None:
@@ -92,7 +94,7 @@ def _watch_exit() -> None:
             # By C's handlers, which run last first, so that Python still closes its files and MPI is finalised.
             with suppress(OSError, AttributeError, TypeError):
                 libc = ctypes.CDLL(None)
-                libc["__cxa_atexit"](libc["_exit"], ctypes.c_void_p(128 + max(_unfinished.values())), None)
+                libc["__cxa_atexit"](libc["_exit"], ctypes.c_void_p(chosen or 128 + max(_unfinished.values())), None)
                 libc["__cxa_atexit"](libc["fflush"], None, None)
 
     sys.exit = leave_with
