@@ -6,6 +6,7 @@ import signal
 import sys
 import threading
 import time
+from collections.abc import Callable
 from contextlib import suppress
 from functools import cache, partial
 from typing import Any
@@ -13,7 +14,7 @@ from typing import Any
 import numpy as np
 
 from polydg_mpi.errors import InputError, on_all_ranks
-from polydg_mpi.parallel import EVERY_RANK, SERIAL, Comm, Tally
+from polydg_mpi.parallel import EVERY_RANK, SERIAL, Comm, Tally, out_of_step
 
 _SIZE_VARIABLES = ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "MV2_COMM_WORLD_SIZE")
 _RANK_VARIABLES = ("OMPI_COMM_WORLD_RANK", "PMI_RANK", "MV2_COMM_WORLD_RANK", "PMIX_RANK", "SLURM_PROCID")
@@ -71,6 +72,21 @@ def _abandoned(ranks: Any, other: str) -> None:
     _abort(ranks, InputError.exit_status)
 
 
+class _PolledComm(Comm):
+    """For an MPI that allows no second thread, as when PETSc has started it. Our calls begin with a reduction, so the
+    ranks first meet there in a way that lets them look for ended ones."""
+
+    check: Callable[[], None]
+
+    def _reduce(self, value: Any, operation: str) -> Any:
+        if self.size > 1 and not out_of_step():
+            self._collectives += 1
+            request = self.mpi.Ibarrier()
+            while not request.Test():
+                self.check()
+        return super()._reduce(value, operation)
+
+
 class _Watch:
     """Ends the job if this rank waits for one that has ended.
 
@@ -87,7 +103,9 @@ class _Watch:
         # MPI deletes this attribute first, if the program itself finalises it.
         self._key = mpi.Comm.Create_keyval(delete_fn=lambda *_: self._say_farewell())
         mpi.COMM_SELF.Set_attr(self._key, True)
-        if mpi.Query_thread() == mpi.THREAD_MULTIPLE:
+        if isinstance(comm, _PolledComm):
+            comm.check = self._check
+        else:
             self._thread.start()
 
     def _listen(self) -> None:
@@ -97,10 +115,13 @@ class _Watch:
 
     def _look(self) -> None:
         while not self._leaving.wait(_LOOK_SECONDS):
-            self._listen()
-            for rank, tally in self._ended.items():
-                if self._comm.has_outrun(rank, tally):
-                    _abandoned(self._channel, f"rank {rank}")
+            self._check()
+
+    def _check(self) -> None:
+        self._listen()
+        for rank, tally in self._ended.items():
+            if self._comm.has_outrun(rank, tally):
+                _abandoned(self._channel, f"rank {rank}")
 
     def leave(self) -> None:
         if connected_ranks() is not None:
@@ -223,7 +244,7 @@ def world() -> Comm:
     if copies > 1 and MPI.COMM_WORLD.size == 1:
         raise InputError(f"the launcher started {copies} processes, but MPI sees one: {_unjoined(MPI.get_vendor()[0])}")
     _require_usable_petsc()
-    comm = Comm(MPI.COMM_WORLD.Dup())
+    comm = (Comm if MPI.Query_thread() == MPI.THREAD_MULTIPLE else _PolledComm)(MPI.COMM_WORLD.Dup())
     if comm.size > 1:
         if getattr(sys.excepthook, "__module__", "") != __package__:  # the program has set its own since it imported us
             sys.excepthook = partial(report_uncaught, previous=sys.excepthook)

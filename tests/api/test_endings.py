@@ -39,6 +39,12 @@ def test_no_rank_waits_for_ever(slip):
     assert message in python("-c", START + program, ranks=2, status=2, timeout=120).stderr
 
 
+@pytest.mark.parametrize(("call", "status"), [("if dg.is_root(): s.integral()", 2), ("s.integral()", 0)])
+def test_ranks_are_watched_also_where_petsc_has_started_mpi(call, status):
+    program = f"from petsc4py import PETSc\n{START}s = solve()\n{call}"
+    assert ("rank 1 has ended" in python("-c", program, ranks=2, status=status, timeout=120).stderr) == bool(status)
+
+
 @pytest.mark.parametrize("name", SOUND)
 def test_a_sound_program_is_left_alone(name):
     assert not python("-c", START + SOUND[name], ranks=3, timeout=120).stderr
@@ -64,7 +70,14 @@ unclosed.write("kept")
 
 
 @pytest.mark.parametrize(
-    ("ranks", "then", "status"), [(0, "", 143), (2, "", 143), (0, "heat(None, True)", 0), (0, "sys.exit(7)", 7)]
+    ("ranks", "then", "status"),
+    [
+        (0, "", 143),
+        (2, "", 143),
+        (0, "heat(None, True)", 0),
+        (0, "sys.exit(7)", 7),
+        (0, "try: sys.exit(7)\nexcept SystemExit: sys.exit()", 143),
+    ],
 )
 def test_a_partial_result_shows_in_a_warning_and_in_the_status(tmp_path, ranks, then, status):
     result = python("-c", STOPPED + then, ranks=ranks, cwd=tmp_path, status=status)
