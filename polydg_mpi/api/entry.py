@@ -16,7 +16,13 @@ from polydg_mpi.api.solution import Solution
 from polydg_mpi.api.steady_run import run_steady
 from polydg_mpi.api.timed import run_timed
 from polydg_mpi.arrays import Ints
-from polydg_mpi.drive.data_checks import check_data, notice_jumps_inside, notice_sampled_switches, notice_unused_degrees
+from polydg_mpi.drive.data_checks import (
+    check_data,
+    notice_conditions_outside,
+    notice_jumps_inside,
+    notice_sampled_switches,
+    notice_unused_degrees,
+)
 from polydg_mpi.drive.memory_need import Footprint, footprint, require_room
 from polydg_mpi.drive.observers.probes import probe_points
 from polydg_mpi.errors import InputError
@@ -178,6 +184,7 @@ def _prepare(
     check_data(part, model, time.start if time else 0.0, thorough)
     if not job.settings.accuracy:  # whose passes cut along the jumps
         notice_jumps_inside(part, model, time.start if time else 0.0)
+    notice_conditions_outside(part, model)
     notice_unused_degrees(model, job.settings)
     if time and not time.is_auto:
         notice_sampled_switches(model)

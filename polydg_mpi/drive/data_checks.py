@@ -74,6 +74,18 @@ def notice_jumps_inside(part: Part, model: Model, time: float) -> None:
             )
 
 
+def notice_conditions_outside(part: Part, model: Model) -> None:
+    """A boundary value on faces that all lie outside an unknown's materials has no effect."""
+    for name, transport in model.transports.items():
+        for condition in transport.conditions if transport.materials else ():
+            materials = part.element_materials[part.elements_of(condition.facets(part))]
+            if not part.comm.any(np.isin(materials, list(transport.materials or ())).any()) and (
+                condition.prescribes_value or not condition.value.is_zero
+            ):
+                origin = next(iter(condition.value.origins.values()))
+                model.binder.monitor.notice(f"{origin} has no effect on {name}, whose DOMAIN has none of these faces")
+
+
 def notice_sampled_switches(model: Model) -> None:
     """Equal steps do not end where a datum switches."""
     data = [datum for transport in model.transports.values() for datum in transport.sampled]

@@ -22,14 +22,14 @@ class Limiter:
     def __init__(self, simulation: Simulation) -> None:
         self.space, self.part, model = simulation.space, simulation.part, simulation.model
         self._bounds = {model.components.index(name): ends for name, ends in model.bounds.items()}
-        self._lattice = simulation.lattice()
+        self._simulation, self._lattice = simulation, simulation.lattice()
         self._reach = self._lattice.largest_swings() / self.space.root_volumes
 
     def apply(self, x: Floats, mass: Floats) -> None:
         """Limit the (component, element, mode) x in place. `mass` is (component, element)."""
         for row, (low, high) in self._bounds.items():
             u, roots = x[row], self.space.root_volumes
-            means = self._means_within(u[:, 0] / roots, low, high, mass[row] * self.part.element_volumes)
+            means = self._means_within(row, u[:, 0] / roots, low, high, mass[row] * self.part.element_volumes)
             u[:, 0], below, above = means * roots, means - low, high - means
             suspects = np.flatnonzero(np.linalg.norm(u[:, 1:], axis=1) * self._reach > np.minimum(below, above))
             if len(suspects):
@@ -40,12 +40,16 @@ class Limiter:
                     factors = np.minimum(factors, np.divide(room, swing, out=np.ones_like(room), where=swing > room))
                 u[suspects, 1:] *= factors[:, None]
 
-    def _means_within(self, means: Floats, low: float, high: float, weights: Floats) -> Floats:
+    def _means_within(self, row: int, means: Floats, low: float, high: float, weights: Floats) -> Floats:
         """(element,) the means clipped to the bounds, with their weighted sum on each piece as it was."""
         clipped = means.clip(low, high)
         if not self.part.comm.any((clipped != means).any()):
             return means
         room = (clipped - low) * (1 - (clipped - low) / (high - low))
         gained, available = (self.part.sum_by_piece(weights * values) for values in (clipped - means, room))
+        name, monitor = self._simulation.model.components[row], self._simulation.monitor
+        message = f"The total of {name} has fallen below 0, and is shown as 0. Its error exceeds its size: add ACCURACY"
+        if (self.part.sum_by_piece(weights * means) < 0).any() and message not in monitor.notices:
+            monitor.notice(message)
         shares = np.divide(gained, available, out=np.zeros_like(gained), where=available > 0).clip(-1, 1)
         return (clipped - shares[self.part.pieces[: len(means)]] * room).clip(low, high)

@@ -2,9 +2,9 @@
 
     r(x) = known − shift · (x − guess) − A x − N(x) = 0,    (shift + A + ∂N/∂x) δ = r,    x ← x + λ δ.
 
-The Jacobian is exact. λ = 1, ½, ¼, … is the first that lowers the residual (Armijo's rule). Each linear solve is only
-as exact as quadratic convergence needs (Dembo, Eisenstat and Steihaug, SIAM J. Numer. Anal. 19, 1982), and keeps the
-preconditioner of an earlier one while that serves.
+The Jacobian is exact. λ = 1, ½, ¼, … is the first that lowers the residual (Armijo's rule), or else the correction that
+it calls for, which stiff terms do not fill (Deuflhard, Newton Methods for Nonlinear Problems, 2004). Each linear solve
+is only as exact as quadratic convergence needs (Dembo, Eisenstat and Steihaug, SIAM J. Numer. Anal. 19, 1982).
 """
 
 from collections.abc import Callable, Sequence
@@ -12,16 +12,15 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from polydg_mpi.arrays import Floats
-from polydg_mpi.drive.nonlinear_terms import NonlinearTerms, growth_rates
+from polydg_mpi.drive.jacobian_solver import JacobianSolver
+from polydg_mpi.drive.nonlinear_terms import NonlinearTerms, mean_slopes
 from polydg_mpi.drive.simulation import Simulation
 from polydg_mpi.errors import PolyDGError, SolverError, on_all_ranks
-from polydg_mpi.solvers.linear import LinearSolver
 from polydg_mpi.solvers.systems import Coupling, System, add_weighted, combined
 
 _MOST_ITERATIONS, _MOST_HALVINGS = 40, 12
 _ROUND_OFF = 1e-6  # corrections below this that no longer shrink are noise
 _DRIFT = 0.01  # of the diffusion, beyond which the form is assembled anew
-_STALE = 1.5  # the factor by which the diagonal may change under one preconditioner
 
 
 class NewtonFailure(SolverError):
@@ -36,7 +35,8 @@ class Newton:
     """Solves for the components in `rows`, or for all. All methods are collective.
 
     Attributes:
-        growth: (row, element) the mean of ∂f_i/∂u_i at the last iterate.
+        slopes: (i, j, element) the mean of ∂f_i/∂u_j at the last iterate.
+        inflows: (component,) the norm of what other components bring into each, before any of that cancels.
         check: is called with each linear system, and may raise a `failure`.
     """
 
@@ -49,10 +49,15 @@ class Newton:
     ) -> None:
         self.simulation, self.terms, self._couplings = simulation, terms, couplings
         self.rows = list(range(len(simulation.model.components)) if rows is None else rows)
-        self.growth = np.zeros((len(self.rows), simulation.part.n_elements))
+        self.slopes = np.zeros((len(self.rows), len(self.rows), simulation.part.n_elements))
+        self.inflows = np.zeros(len(simulation.model.components))
         self.check: Callable[[System], None] = lambda system: None
-        self._solver: LinearSolver | None = None
-        self._built_for, self._first_iterations, self._last_iterations = self.growth, 0, 0
+        self._linear = JacobianSolver(simulation)
+
+    @property
+    def growth(self) -> Floats:
+        """(row, element) the mean of ∂f_i/∂u_i."""
+        return np.einsum("iie->ie", self.slopes)
 
     def solve(self, known: Floats, guess: Floats, time: float, shift: Floats, share: float = 0.0) -> Floats:
         """x (component, element, mode), with an error below the strategy's tolerance, or this `share` of the guess's.
@@ -60,8 +65,11 @@ class Newton:
         `shift` is (component, element). The diffusion must have been frozen, near the guess.
         """
         simulation, rows, x = self.simulation, self.rows, guess.copy()
-        strategy, least = simulation.strategy, 1e-8 * simulation.norms(guess)
+        strategy, at_first = simulation.strategy, simulation.norms(guess)
         tolerance = 1e-12 if share else max(strategy.tolerance, 1e-12)
+
+        # Without a mass, a small residual says less about the error.
+        forcing = loosest = 1e-3 if simulation.settings.time else 1e-4
 
         def residual(x: Floats) -> Floats:
             image = shift[:, :, None] * (x - guess)
@@ -80,34 +88,38 @@ class Newton:
                     r = residual(x)
                 system = self._system(x, time, shift)
                 weights = 1 / _diagonal(system, self.growth)[:, :, None]
+                if len(rows) > 1:
+                    others = np.abs(self.slopes) * (1 - np.eye(len(rows)))[:, :, None]
+                    self.inflows = simulation.norms(
+                        self._padded(weights * np.einsum("ije,jem->iem", others, np.abs(x[rows])))
+                    )
+                least = 1e-8 * np.maximum(at_first, self.inflows)  # a smaller unknown is round-off
                 units = self._units(np.maximum(simulation.norms(x), least), r * weights)
-                expected = sizes[-1] ** 2 if sizes else 1.0  # the next correction, under quadratic convergence
-                forcing = min(max(expected, 0.1 * tolerance / max(expected, 1e-300), 1e-8), 1e-4)
-                step = self._padded(self._linear_solve(system, r, units, forcing, far=1e-4 < expected < 1))
+                expected = sizes[-1] * max(sizes[-1], forcing) + 1e-300 if sizes else 1.0  # the next correction
+                forcing = max(min(expected, loosest), min(0.1 * tolerance / expected, 100 * loosest), 1e-8)
+                self._linear.take(system, units, bool(simulation.settings.time or (sizes and sizes[-1] > 1e-3)))
+                step = self._padded(self._linear.solve(r, forcing))
                 strategy.newton_iterations += 1
                 scales = self._units(np.max([simulation.norms(x), simulation.norms(x + step), least], axis=0))
                 sizes.append(float((simulation.norms(step)[rows] / scales).max()))
                 tolerance = max(tolerance, share * sizes[0])
-                if _has_converged(sizes, tolerance):
+                if _has_converged(sizes, forcing, tolerance):
                     return x + step
-                x, r = self._line_search(residual, x, step, r, weights / scales[:, None, None], sizes[-1])
+                x, r = self._line_search(residual, x, step, r, weights, scales[:, None, None])
         except PolyDGError as error:
             if isinstance(error, NewtonFailure) or (simulation.comm.size > 1 and not error.on_all_ranks):
                 raise
-            self._solver = None
+            self._linear.forget()
             raise failure(str(error)) from None
         raise failure(f"after {_MOST_ITERATIONS} iterations, it still changes by {sizes[-1]:.1e} of its size")
 
     def damped(self, b: Floats) -> Floats:
         """(shift + A + ∂N/∂x)⁻¹ b with the last linear system, to a few digits."""
-        assert self._solver is not None
-        units = self._solver.system.units
-        assert units is not None
-        return self._padded(self._solver.solve(b[self.rows] / units[:, None, None], 1e-30, 1e-2) * units[:, None, None])
+        return self._padded(self._linear.solve(b[self.rows], 1e-2))
 
     def forget(self) -> None:
         """The matrices have been changed in place."""
-        self._solver = None
+        self._linear.forget()
 
     def _padded(self, own: Floats) -> Floats:
         whole = self.simulation.zeros()
@@ -120,58 +132,37 @@ class Newton:
             norms = np.maximum(norms, self.simulation.norms(self._padded(correction)))
         if not np.isfinite(norms).all():
             raise failure("the iterates overflow")
-        return np.maximum(norms, 1e-9 * norms.max() or 1.0)[self.rows]
+        return np.where(norms > 0, norms, norms.max() or 1.0)[self.rows]
 
     def _system(self, x: Floats, time: float, shift: Floats) -> System:
         rows, (blocks, corrections) = self.rows, self.terms.jacobian(x, time)
         blocks = {(rows.index(i), rows.index(j)): b for (i, j), b in blocks.items() if i in rows and j in rows}
         among = [[c.among(rows) for c in group] for group in (self._couplings(time), corrections)]
         couplings, corrections = ([c for c in group if c.test and c.trial] for group in among)
-        self.growth = growth_rates(blocks, self.growth.shape)
+        self.slopes = mean_slopes(blocks, self.slopes.shape)
         self.check(system := System(couplings, shift[rows], blocks, corrections, general=True))
         return system
 
-    def _linear_solve(self, system: System, r: Floats, units: Floats, forcing: float, far: bool) -> Floats:
-        """The correction. `far` says that the last one was large."""
-        strategy, diagonal = self.simulation.strategy, system.multigrid_shifts()
-        if self._solver is None or self._is_stale(self._solver.system, system, diagonal, units, far):
-            self._solver, system.units = None, units
-            self._solver = LinearSolver(system, self.simulation.modes, strategy)
-            self._built_for, self._first_iterations = diagonal, 0
-        kept = self._solver.system
-        kept.shift, kept.blocks, kept.corrections = system.shift, system.blocks, system.corrections
-        assert kept.units is not None
-        before, scale = strategy.iterations, 1e-2 * float((units / kept.units).min())
-        step = self._solver.solve(r / kept.units[:, None, None], scale, forcing, exactly=True)
-        self._last_iterations = strategy.iterations - before
-        self._first_iterations = self._first_iterations or self._last_iterations
-        return step * kept.units[:, None, None]
-
-    def _is_stale(self, old: System, new: System, diagonal: Floats, units: Floats, far: bool) -> bool:
-        assert old.units is not None
-        if any(a.matrix is not b.matrix for a, b in zip(old.couplings, new.couplings)):
-            return True
-        ratios = units / old.units
-        if self._last_iterations > 2 * self._first_iterations + 6 or ratios.max() > 30 * ratios.min():
-            return True
-        low, high = np.sort([diagonal, self._built_for], axis=0)
-        return (far or bool(self.simulation.settings.time)) and self.simulation.comm.any((high > _STALE * low).any())
-
     def _line_search(
-        self, residual: Callable[[Floats], Floats], x: Floats, step: Floats, r: Floats, weights: Floats, size: float
+        self, residual: Callable[[Floats], Floats], x: Floats, step: Floats, r: Floats, weights: Floats, scales: Floats
     ) -> tuple[Floats, Floats]:
-        """The next iterate and its residual."""
-        start, cause = self.simulation.norm(weights * r), "no step lowers its residual"
+        """The next iterate and its residual. `weights` make a residual like a correction, which has these `scales`."""
+        norm, cause = self.simulation.norm, "no step lowers its residual"
+        start, size = norm(weights * r / scales), norm(step[self.rows] / scales)
         for length in 0.5 ** np.arange(_MOST_HALVINGS):
             try:
                 with np.errstate(over="ignore", invalid="ignore"):
-                    merit = self.simulation.norm(weights * (r := residual(trial := x + length * step)))
+                    merit = norm(weights * (r := residual(trial := x + length * step)) / scales)
             except PolyDGError as error:
                 if self.simulation.comm.size > 1 and not error.on_all_ranks:
                     raise
                 cause = str(error)
                 continue
             if merit <= (1 - 1e-4 * length) * start or size < _ROUND_OFF:
+                return trial, r
+            # Far from the frozen diffusion, the last Jacobian tells too little.
+            trusted = length > 0.1 and merit < 1e12 * start and self.terms.drift < 1
+            if trusted and norm(self._linear.solve(r, 1e-2) / scales) <= (1 - length / 4) * size:
                 return trial, r
         raise failure(cause)
 
@@ -190,9 +181,11 @@ def _is_cycling(sizes: list[float]) -> bool:
     return bool(sizes and sizes[-1] < 0.03 and ((lows[:-3] < 0.1) & (lows[3:] > 0.8 * lows[:-3])).any())
 
 
-def _has_converged(sizes: list[float], tolerance: float) -> bool:
+def _has_converged(sizes: list[float], forcing: float, tolerance: float) -> bool:
     """Whether the error after the last of these relative corrections is below the tolerance, by their contraction."""
     contraction = sizes[-1] / sizes[-2] if len(sizes) > 1 else 1.0
     if contraction < 0.5:
-        return contraction / (1 - contraction) * sizes[-1] <= tolerance and sizes[-1] < max(1e-4, tolerance)
+        return max(contraction / (1 - contraction), forcing) * sizes[-1] <= tolerance and sizes[-1] < max(
+            1e-4, tolerance
+        )
     return sizes[-1] <= (max(tolerance, _ROUND_OFF) if len(sizes) > 2 else tolerance)

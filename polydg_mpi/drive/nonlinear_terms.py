@@ -82,9 +82,9 @@ class NonlinearTerms:
         return State(self.simulation.space, list(self._row), x, self.is_quasilinear, self._points)
 
 
-def growth_rates(blocks: dict[tuple[int, int], Floats], shape: tuple[int, ...]) -> Floats:
-    """(component, element) the mean of ∂f_i/∂u_i, from a Jacobian's blocks."""
-    rates = np.zeros(shape)
+def mean_slopes(blocks: dict[tuple[int, int], Floats], shape: tuple[int, ...]) -> Floats:
+    """(i, j, element) the mean of ∂f_i/∂u_j, from a Jacobian's blocks."""
+    slopes = np.zeros(shape)
     for (row, column), values in blocks.items():
-        rates[row] -= values[:, 0, 0] * (row == column)
-    return rates
+        slopes[row, column] = -values[:, 0, 0]
+    return slopes

@@ -190,11 +190,26 @@ class Semidiscrete:
         return [row for row in self.constraints if self.null_space(row, time).any and self._is_floating(row)]
 
     def fastest_growth(self, time: float) -> float:
-        """The largest rate at which a reaction makes a component grow, as far as the last solve has seen."""
-        rates = np.zeros(self.mass.shape) if self._newton is None else self._newton.growth.copy()
+        """The largest rate at which reactions amplify a perturbation, as far as the last solve has seen.
+
+        It is that of a component on its own, which diffusion may set free (Turing), or the modulus of a growing mode of
+        all together, which may also turn.
+        """
+        timed, own = self.timed, np.zeros(len(self.mass))
         for matrix, test, _ in self.simulation.couplings(time):
-            add_weighted(rates, test, np.float64(matrix.growth))
-        return float(self.simulation.comm.max((rates[self.timed] / self.mass[self.timed]).max(initial=0.0)))
+            add_weighted(own, test, np.float64(matrix.growth))
+        slopes = np.diag(own)[:, :, None] + (self._newton.slopes if self._newton else np.zeros(self.mass.shape[1]))
+        rates = (slopes[np.ix_(timed, timed)] / self.mass[timed, None]).transpose(2, 0, 1)
+        fastest = np.einsum("eii->ei", rates).max(initial=0.0)
+        if self._newton and len(timed) > 1:
+            modes = np.linalg.eigvals(rates)
+            growing = modes.real > 1e-6 * np.abs(modes).max(axis=1, keepdims=True)
+            fastest = max(fastest, np.abs(modes[growing]).max(initial=0.0))
+        return float(self.simulation.comm.max(fastest))
+
+    def inflows(self) -> Floats | float:
+        """(component,) see `Newton`."""
+        return self._newton.inflows if self._newton else 0.0
 
     def refresh(self, elements: Ints) -> None:
         """The degrees have changed, and with them the blocks of these elements."""

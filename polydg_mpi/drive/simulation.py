@@ -53,7 +53,7 @@ def choose_method(settings: Settings, part: Part, model: Model | None = None) ->
 def default_tolerance(degree: int, time: Time | None = None) -> float:
     """That of linear solves, which is tight enough not to show in the error."""
     if time:
-        return min(max(1e-5 * (time.tolerance or 0.0), 1e-12), 1e-7)
+        return min(max(1e-4 * (time.tolerance or 0.0), 1e-12), 1e-6)
     return float(f"1e-{min(max(8 + degree, 10), 13)}")
 
 

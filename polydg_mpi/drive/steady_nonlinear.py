@@ -80,14 +80,16 @@ class NonlinearSteady:
 
     def _continued(self, load: Floats, x: Floats, cause: str) -> Floats:
         self.terms.freeze(x)
-        shift, successes = self._slowest_rates(), 0
+        shift, successes, unsolved = self._slowest_rates(), 0, 0
         for _ in range(_MOST_PSEUDO_STEPS):
             try:
                 self.terms.freeze(x)
                 self.newton.forget()
                 x, successes, shift = self.newton.solve(load, x, 0.0, shift, 1e-2), successes + 1, shift / 4
-            except NewtonFailure:
-                shift = 8 * shift
+            except NewtonFailure as last:
+                shift, unsolved = 8 * shift, unsolved + ("linear solver" in str(last))
+                if unsolved == _BETWEEN_TRIES:  # each of these has taken all of the Krylov solver's iterations
+                    raise on_all_ranks(SolverError(f"Newton's method did not converge: {last}")) from None
                 continue
             if successes % _BETWEEN_TRIES == 0:
                 try:

@@ -59,6 +59,8 @@ def require_complete(kind: type[Problem]) -> None:
     """Refuse a class that lacks what every problem needs."""
     if not (kind.name and isinstance(kind.name, str)):
         raise InputError(f'the problem is a {kind.__name__}, which has no name. Give Diffusion, say, or set name = "…"')
+    if kind.define is Problem.define:
+        raise InputError(f"{kind.__name__} has no method define(self, form), which states its terms. Add that")
     if loose := [name for name in dir(kind) if isinstance(getattr(kind, name, None), Field)]:
         raise InputError(
             f"{kind.__name__}.{loose[0]} is no attribute yet. Put @dataclass(frozen=True, kw_only=True) above the class"

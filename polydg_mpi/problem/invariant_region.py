@@ -2,8 +2,8 @@
 
 A component stays 0 or more if it starts so, if its boundary values are so, and if no source or boundary flux lowers it
 where it is 0 (Smoller, Shock Waves and Reaction–Diffusion Equations, 1983, chapter 14). Without flow it likewise stays
-below a level at which nothing raises it, such as the 1 of u(1 − u). Sources are judged by interval arithmetic, so a
-bound may be missed, but none is claimed that does not hold.
+below a level at which nothing raises it, such as the 1 of u(1 − u). Sources, and values that vary in time, are
+judged by interval arithmetic, which may miss a bound but claims no false one. Other values are sampled in every cell.
 
 On coarse elements the discrete solution leaves these bounds, and u(1 − u) would drive an undershoot to −∞. So the data
 take such a component as clipped to its bounds, which does not change the true solution.
@@ -12,21 +12,23 @@ take such a component as clipped to its bounds, which does not change the true s
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from operator import add
+from typing import NamedTuple
 
 import numpy as np
 
 from polydg_mpi.expressions.bounds import Interval, enclose
 from polydg_mpi.expressions.calculus import derivative, is_linear, summands
 from polydg_mpi.expressions.field import Field
-from polydg_mpi.expressions.tree import AXES, ZERO, Expression, Operand, apply, number, postorder, substitute, variable
+from polydg_mpi.expressions.tree import AXES, ZERO, Expression, apply, number, postorder, substitute, variable
 from polydg_mpi.mesh.part import Part
 from polydg_mpi.problem.model import Model
 from polydg_mpi.problem.settings import Time
 from polydg_mpi.space.patches import Patches
+from polydg_mpi.space.quadrature import Rule
 from polydg_mpi.space.sampling import cells_for, facets_for
 from polydg_mpi.terms.transport import Transport
 
-_ROUND_OFF = 1e-12
+_ROUND_OFF, _FLOOR = 1e-12, 1e-100
 
 
 def with_bounds(model: Model, part: Part, time: Time) -> Model:
@@ -50,35 +52,51 @@ def with_bounds(model: Model, part: Part, time: Time) -> Model:
         levels = sorted({1.0, *(float(node.value) for node in postorder(formulas) if node.is_number)})
         above = (level for level in levels if level > 0 and level >= ranges[name][1] * (1 - _ROUND_OFF))
         bounds[name] = 0.0, next((x for x in above if _supply(model, name, x, box | bounds)[1] <= 0), np.inf)
-    clipped = {name: _clipped(model, name, box | bounds) for name in bounds}
-    transports = {name: _guarded(transport, name, clipped, box) for name, transport in model.transports.items()}
+    guards = {name: _guard(model, name, box | bounds) for name in bounds}
+    transports = {name: _guarded(transport, name, guards, box) for name, transport in model.transports.items()}
     return replace(model, bounds=bounds, transports=transports)
 
 
-def _clipped(model: Model, name: str, box: dict[str, Interval]) -> Operand:
-    """The component, clipped at each bound from which it may run away, or beyond which some datum has no value."""
-    transports, source, value = model.transports.values(), model.transports[name].nonlinear, variable(name)
-    nodes = postorder(e for transport in transports for datum in transport.nonlinear_data for e in datum.expressions)
-    rooted = (n for n in nodes if name in n.variables and n.operation in ("sqrt", "log", "**", "call"))
-    fragile = any(name in t.diffusion.unknowns for t in transports) or any(
-        n.arguments[-1] is not number(2) for n in rooted
-    )
-    slope = (source or model.binder.zero).map(lambda f, c: derivative(f, name) - c, model.transports[name].reaction)
-    low, high = (
-        level < np.inf and (fragile or _enclosed([slope.substituted({name: level})], box)[1] >= 0)
-        for level in box[name]
-    )
-    # The arguments are in the order that gives the slope 1 at the bounds themselves.
-    value = apply("max", value, box[name][0]) if low else value
-    return apply("min", box[name][1], value) if high else value
+class _Guard(NamedTuple):
+    """What the data take for a component; and whether they go on along their tangent where that is clipped."""
+
+    value: Expression
+    tangent: bool
 
 
-def _guarded(transport: Transport, name: str, clipped: Mapping[str, Operand], box: dict[str, Interval]) -> Transport:
-    """The operator of a component, with the clipped values in its data. Linear decay and exchange need none."""
+def _guard(model: Model, name: str, box: dict[str, Interval]) -> _Guard:
+    """A component is clipped at a bound from which it may run away, or beyond which some datum may have no value.
+
+    Where its reaction draws it back, the tangent keeps that up.
+    """
+    transports, own, value = model.transports.values(), model.transports[name], variable(name)
+    roots = [formula for transport in transports for datum in transport.nonlinear_data for formula in datum.expressions]
+    nodes = [node for node in postorder(roots) if node.arguments and name in node.variables]
+    rooted = any(n.operation in ("sqrt", "log", "**", "call") and n.arguments[-1] is not number(2) for n in nodes)
+    divides = any(node.operation == "/" and name in node.arguments[1].variables for node in nodes)
+    fragile = rooted or divides or any(name in transport.diffusion.unknowns for transport in transports)
+    slope = (own.nonlinear or model.binder.zero).map(lambda f, c: derivative(f, name) - c, own.reaction)
+    (low, high), at_zero = box[name], slope.substituted({name: 0.0})
+    restored = _enclosed([at_zero], box)[1] < 0
+    # The arguments are in the order that gives the slope 1 at the bounds themselves. The floor is for u log u.
+    if fragile or not restored:
+        value = apply("max", value, _FLOOR if rooted else low)
+    if high < np.inf and (fragile or _enclosed([slope.substituted({name: high})], box)[1] >= 0):
+        value = apply("min", high, value)
+    return _Guard(value, restored and not rooted)
+
+
+def _guarded(transport: Transport, name: str, guards: Mapping[str, _Guard], box: dict[str, Interval]) -> Transport:
+    """The operator of a component, with the guarded values in its data. Linear decay and exchange need none."""
+    clipped = {other: guard.value for other, guard in guards.items()}
 
     def guarded(term: Expression) -> Expression:
         slope = derivative(term, name)
-        return term if is_linear(term) and enclose([slope], box)[slope][1] <= 0 else substitute(term, clipped)
+        if is_linear(term) and enclose([slope], box)[slope][1] <= 0:
+            return term
+        beyond = [other for other, guard in guards.items() if guard.tangent and guard.value is not variable(other)]
+        tangents = (apply("min", variable(u), 0) * substitute(derivative(term, u), clipped | {u: 0.0}) for u in beyond)
+        return sum(tangents, substitute(term, clipped))
 
     inner = transport.map_nonlinear(lambda datum: datum.map_entries(lambda f: sum(map(guarded, summands(f)), ZERO)))
     return replace(inner, diffusion=transport.diffusion.substituted(clipped))
@@ -88,11 +106,14 @@ def _range_of_values(model: Model, name: str, part: Part, start: float, box: dic
     """The lowest and highest of a component's initial, Dirichlet and inflow values."""
     transport, ends = model.transports[name], [np.inf, np.inf]
 
-    def include(datum: Field, chunks: Iterable[Patches]) -> None:
-        if datum.varies_in_time and datum is not model.initial[name]:
-            found = [_enclosed([datum], box)]
-        else:
-            found = [(values.min(), values.max()) for values in (datum(patches, start) for patches in chunks)]
+    def include(datum: Field, chunks: Iterable[Patches], lasting: bool = False) -> None:
+        """Values at the quadrature points and the corners; but bounds, of a `lasting` datum that varies in time."""
+        found = [_enclosed([datum], box)] if lasting and datum.varies_in_time else []
+        for patches in () if found else chunks:
+            count = patches.corners.shape[2]
+            corners = replace(patches, rule=Rule(np.eye(count), np.full(count, 1 / count)))
+            values = np.hstack([datum(patches, start), datum(corners, start, finite=False)])
+            found.append((np.nanmin(values), np.nanmax(values)))
         ends[:] = np.min([ends, *((low, -high) for low, high in found)], axis=0)
 
     with part.comm.together():
@@ -100,7 +121,11 @@ def _range_of_values(model: Model, name: str, part: Part, start: float, box: dic
         for condition in transport.conditions:
             held = condition.value if condition.dirichlet else None if transport.velocity.is_zero else transport.inflow
             if held:
-                include(held, map(condition.places, facets_for([held], start, part, 4, condition.facets(part))))
+                include(
+                    held,
+                    map(condition.places, facets_for([held], start, part, 4, condition.facets(part))),
+                    lasting=True,
+                )
     low, negated = part.comm.min(np.array(ends, float))
     return low, -negated
 

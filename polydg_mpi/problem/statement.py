@@ -157,7 +157,7 @@ class Problem:
 
     def define(self, form: Any) -> None:
         """State the terms of the equations, by calling the methods of the `WeakForm`."""
-        raise InputError(f"the problem is a {type(self).__name__}, which defines no equation. Give Diffusion, say")
+        raise NotImplementedError
 
     def _unknowns(self) -> list[Unknown]:
         return unknowns_of(self.unknowns)

@@ -40,6 +40,9 @@ class WeakForm:
         if problem._further_fields is None:
             binder.declare(list(self._unknowns.values()))
         self._coefficients = {entry.name: getattr(problem, entry.name) for entry in keywords_of(type(problem)).values()}
+        taken = {name.lower() for name in (*self._unknowns, *binder.samples)}
+        for name in (name for name in self._coefficients if name.lower() in taken and problem.name not in built_in()):
+            raise InputError(f"{type(problem).__name__}.{name} has the name of an unknown or a coordinate. Rename it")
         for attribute in (name for name in vars(problem) if name.endswith("_fields") or name == "domains"):
             if not isinstance(getattr(problem, attribute), Mapping):
                 raise InputError(
@@ -131,6 +134,11 @@ class WeakForm:
             return self._ready_made
         if problem.timed and not self._mass:
             raise InputError(f"a {problem.name} problem is timed, but no unknown has a rate. Call form.rate in define")
+        for unknown in self._unknowns.values():
+            if unknown.name not in self._mass and {unknown.name, *unknown.components()}.isdisjoint(
+                n for n, _ in self._terms
+            ):
+                raise InputError(f"a {problem.name} problem gives {unknown.name} no term. Add its equation to define")
         zeros = {name: binder.zero for unknown in self._unknowns.values() for name, _ in self._components(unknown)}
         exact = {name: require_given(field) for name, field in self._by_component("exact", {}).items()}
         sources = self._by_component("source", zeros)

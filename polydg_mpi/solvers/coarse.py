@@ -28,23 +28,25 @@ class LinearModes(NamedTuple):
         nodes: on simplices, (element, corner) global numbers of the vertices.
         hats: on simplices, (corner, mode) the coefficients of the hat functions, divided by √|K|.
         hasty: whether the level is wanted for a few iterations only; see `Assembled`.
+        components: how many are interleaved, each of which has all these.
     """
 
     monomials: Floats
     nodes: Ints | None = None
     hats: Floats | None = None
     hasty: bool = False
+    components: int = 1
 
 
 def coarse_correction(matrix: BlockMatrix, shift: Floats, modes: LinearModes) -> Correction:
     """The map r → P (Pᵀ (A + shift) P)⁻¹ Pᵀ r, for an (element,) shift of the diagonal. Collective."""
     if modes.nodes is not None and modes.hats is not None:
-        return _continuous(matrix, shift, modes.nodes, modes.hats, modes.monomials[0, :, :1])
+        return _continuous(matrix, shift, modes.nodes, modes.hats, modes.monomials[0, :, :1], modes.components)
     width = len(modes.monomials)
     entries = Entries(*matrix.entries(width))
     entries.blocks[: len(shift)] += shift[:, None, None] * np.eye(width)
     rows = sparse_rows(matrix.halo, matrix.sizes, [entries])
-    assembled = Assembled(rows, width, modes.monomials.reshape(width, -1), modes.hasty)
+    assembled = Assembled(rows, width, modes.monomials.reshape(width, -1), modes.hasty, modes.components > 1)
     solve = engine().coarse_solver(matrix.halo.comm, assembled, matrix.symmetric)
 
     def correct(residual: Floats) -> Floats:
@@ -64,7 +66,9 @@ def _number_nodes(comm: Comm, nodes: Ints) -> tuple[Ints, Ints, Halo]:
     return np.argsort(order).astype(np.int32)[local].reshape(nodes.shape), owners[order[count:]], halo
 
 
-def _continuous(matrix: BlockMatrix, shift: Floats, nodes: Ints, hats: Floats, units: Floats) -> Correction:
+def _continuous(
+    matrix: BlockMatrix, shift: Floats, nodes: Ints, hats: Floats, units: Floats, components: int
+) -> Correction:
     """The correction in the continuous linear functions, with P_K = √|K| hatsᵀ; `units` is √|K|, as (element, 1).
 
     Continuous functions have no jumps, so interior faces drop out, and Pᵀ A P = Σ_K P_Kᵀ A_K P_K with the blocks A_K of
@@ -86,7 +90,7 @@ def _continuous(matrix: BlockMatrix, shift: Floats, nodes: Ints, hats: Floats, u
     for targets, shared in comm.exchange(sent).values():
         shared = shared.tocoo()
         rows = rows + sparse.csr_matrix((shared.data, (targets[shared.row] - numbers[0], shared.col)), rows.shape)
-    solve = engine().coarse_solver(comm, Assembled(rows), matrix.symmetric)
+    solve = engine().coarse_solver(comm, Assembled(rows, components, coupled=components > 1), matrix.symmetric)
     flat = local.ravel().astype(np.intp)
 
     def correct(residual: Floats) -> Floats:

@@ -18,12 +18,14 @@ class Assembled(NamedTuple):
     """This rank's rows as a SciPy CSR matrix with global columns; `near_null` (vector, row) is for multigrid.
 
     A `hasty` multigrid has a cheaper set-up and a weaker cycle, which pays if it is used for few iterations.
+    If the rows of a block are strongly `coupled`, they must be smoothed together.
     """
 
     rows: Any
     block_size: int = 1
     near_null: Floats | None = None
     hasty: bool = False
+    coupled: bool = False
 
 
 class Outcome(NamedTuple):

@@ -13,6 +13,7 @@ from polydg_mpi.solvers import kernels
 from polydg_mpi.solvers.assembled import sparse_rows
 from polydg_mpi.solvers.coarse import LinearModes
 from polydg_mpi.solvers.engine import Assembled, Krylov, Outcome, engine
+from polydg_mpi.solvers.interleaving import interleaved, separated
 from polydg_mpi.solvers.multigrid import Multigrid, NotPositive
 from polydg_mpi.solvers.systems import System
 
@@ -62,6 +63,11 @@ class LinearSolver:
         self.system, self.modes, self.strategy = system, modes, strategy
         self.comm, self.shape = system.matrix.halo.comm, (len(system.shift), *system.matrix.diagonal.shape[:2])
         self._set_up(starts_direct(strategy.kind, int(self.comm.sum(self.shape[1])), self._unknowns()))
+
+    @property
+    def is_interleaved(self) -> bool:
+        """Whether the components are coupled so strongly that one multigrid takes them all."""
+        return 0 < len(self._multigrids) < self.shape[0]
 
     def _unknowns(self) -> int:
         return self.shape[0] * int(self.comm.sum(self.system.matrix.sizes[: self.shape[1]].sum()))
@@ -232,8 +238,12 @@ class LinearSolver:
             out[:] = self._convert(out, 0, False)
 
     def _cycle(self, b: Floats, x: Floats) -> None:
-        x = x.reshape(self.shape)
-        for multigrid, source, target in zip(self._multigrids, self._convert(b.reshape(self.shape), 1, False), x):
-            multigrid(source, target)
+        b, x = self._convert(b.reshape(self.shape), 1, False), x.reshape(self.shape)
+        if self.is_interleaved:
+            self._multigrids[0](source := interleaved(b), target := np.empty_like(source))
+            x[:] = separated(target, len(x))
+        else:
+            for multigrid, source, target in zip(self._multigrids, b, x):
+                multigrid(source, target)
         if self._change is not None:
             x[:] = self._convert(x, 1, True)

@@ -42,8 +42,8 @@ class Multigrid:
         self.refresh(self.order, may_round=two_levels)
         if two_levels:
             self.coarse = coarse_correction(matrix, shift, linear := modes())
-            dimension = matrix.conforming.shape[1] - 1
-            below_cubic = matrix.diagonal.shape[1] < comb(3 + dimension, dimension)
+            dimension = matrix.conforming.shape[1] // linear.components - 1
+            below_cubic = matrix.diagonal.shape[1] < linear.components * comb(3 + dimension, dimension)
             self.sweeps = 2 if below_cubic or linear.hasty else 3
         self._above, self._new_above, self._b = np.zeros((3, *matrix.diagonal.shape[:2]))
 

@@ -187,6 +187,9 @@ def coarse_solver(comm: Comm, matrix: Assembled, symmetric: bool) -> Map:
         "mg_levels_ksp_max_it": 1,
         "mg_levels_pc_type": "sor",
     }
+    if matrix.coupled:
+        defaults |= {"mg_levels_pc_type": "pbjacobi", "mg_levels_ksp_max_it": 3, "mg_levels_ksp_richardson_scale": 0.6}
+        defaults["pc_gamg_agg_nsmooths"] = 0  # it would smooth with the diagonal alone
     small = operator.getSize()[0] <= _DIRECT_COARSE_ROWS and not user_chose("coarse_pc_type")
     _configure(preconditioner, "coarse_", _factorisation(comm, symmetric) if small else defaults)
     return _on_arrays(comm, matrix.rows.shape[0], preconditioner.apply)

@@ -6,6 +6,7 @@ Each matrix A_k acts on a combination v_k of the components, and adds to the equ
 """
 
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import reduce
 from operator import add
@@ -17,7 +18,10 @@ from polydg_mpi.arrays import Floats, Ints
 from polydg_mpi.solvers.assembled import Entries
 from polydg_mpi.solvers.blocks import BlockMatrix
 from polydg_mpi.solvers.coarse import LinearModes
-from polydg_mpi.solvers.multigrid import Multigrid
+from polydg_mpi.solvers.interleaving import interleaved_matrix, interleaved_modes
+from polydg_mpi.solvers.multigrid import Multigrid, NotPositive
+
+_STRONG, _MOST_INTERLEAVED = 0.9, 6  # interleaved blocks take the square of the components in memory
 
 Weights = Mapping[int, float]
 """component → its weight in a combination. Absent ones have the weight 0."""
@@ -51,7 +55,7 @@ class Coupling(NamedTuple):
 class System:
     """The shift, the blocks and the corrections may change after a solver was made, which keeps its preconditioner.
 
-    The multigrid is block diagonal in the components. For the bidomain's [A, A; A, A + B] that is spectrally
+    The multigrid is usually block diagonal in the components. For the bidomain's [A, A; A, A + B] that is spectrally
     equivalent, with constants that depend on the ratio of A to B alone.
 
     Attributes:
@@ -139,8 +143,29 @@ class System:
         return shifts
 
     def multigrids(self, modes: Callable[[], LinearModes]) -> list[Multigrid]:
-        """One for each component."""
+        """One for each component; or one for all, interleaved, if the blocks couple them too strongly for that."""
+        if self._is_strongly_coupled():
+            count, least = len(self.shift), self.shift.min(axis=0)
+            units = np.ones(count) if self.units is None else self.units
+            blocks = {(i, j): values * (units[j] / units[i]) for (i, j), values in self.blocks.items()}
+            matrix = interleaved_matrix([*map(self.diagonal_matrix, range(count))], blocks, self.shift - least)
+            with suppress(NotPositive):  # growth
+                return [Multigrid(matrix, least, lambda: interleaved_modes(modes(), count))]
         return [Multigrid(self.diagonal_matrix(row), shift, modes) for row, shift in enumerate(self.multigrid_shifts())]
+
+    def _is_strongly_coupled(self) -> bool:
+        """Whether Jacobi's iteration between the components would be slow for constants, on many elements."""
+        count, elements = self.shift.shape
+        if not (self.general and 1 < count <= _MOST_INTERLEAVED) or any(c.matrix.peclet for c in self.couplings):
+            return False
+        ratios, diagonal = np.zeros((elements, count, count)), self.multigrid_shifts()
+        for (row, column), blocks in self.blocks.items():
+            np.divide(
+                blocks[:, 0, 0], diagonal[row], out=ratios[:, row, column], where=(diagonal[row] > 0) & (row != column)
+            )
+        strong = np.abs(np.linalg.eigvals(ratios)).max(axis=1) > _STRONG
+        counts = self.matrix.halo.comm.sum(np.array([strong.sum(), elements]))
+        return bool(counts[0] > 0.02 * counts[1])
 
     def refresh(self, multigrids: list[Multigrid], elements: Ints) -> None:
         """The sizes or blocks of these elements have changed."""

@@ -82,7 +82,7 @@ def switch_times(fields: Iterable[Field], start: float, stop: float) -> tuple[Fl
     """The ascending times at which the fields jump or kink everywhere at once, and up to when that list is whole."""
     roots = [e for field in fields for e in field.expressions]
     kinks = (n.arguments for n in postorder(roots) if n.variables == {"t"} and n.operation in ("abs", "min", "max"))
-    switches = time_switches(roots) + [apply("<", *(*sides, 0.0)[:2]) for sides in kinks]
+    switches = time_switches(roots) + [apply("<", sides[0], sides[1] if len(sides) > 1 else 0.0) for sides in kinks]
     times, length, whole = np.array([start] if switches else []), stop - start, stop
     finest = 16 * np.spacing(max(abs(start), abs(stop)))
     while len(times) and length > finest:

@@ -120,3 +120,28 @@ def test_what_does_not_fit_automatic_steps_is_said():
         solve(dg.Monodomain(cell="cubic"), dg.box([1, 1]), time=dg.Time("auto", 1))
     with pytest.raises(dg.InputError, match="tolerance"):
         dg.Time(0.1, 1, tolerance=1e-3)
+
+
+def test_a_tiny_perturbation_of_an_unstable_state_grows_at_its_rate():
+    problem = dg.Heat(source="(u - 1) * (2 - u)", initial=1 + 1e-6, boundary=INSULATED)
+    found = solve(problem, dg.box([1, 1]), time=dg.Time("auto", 15))
+    assert found.integral() == pytest.approx(1 + 1 / (1 + (1e6 - 1) * np.exp(-15)), rel=1e-3)
+
+
+def test_a_tiny_oscillation_that_grows_is_followed():
+    """Neither species grows by itself. Together they turn, and grow as exp(t/2)."""
+    sources = {"a": "1 - c", "b": "a - 1", "c": "b - 1"}
+    problem = dg.Heat(
+        fields="a b c", source_fields=sources, initial=1, initial_fields={"a": 1 + 1e-6}, boundary=INSULATED
+    )
+    found = solve(problem, dg.box([1, 1]), time=dg.Time("auto", 22))
+    assert found.integral() - 1 == pytest.approx(2e-6 / 3 * np.exp(11) * np.cos(11 * np.sqrt(3)), rel=1e-2)
+
+
+def test_a_species_that_is_only_round_off_does_not_shorten_the_steps():
+    sources = {"a": "-a^2", "b": "-b^2/3", "c": "a - b/3"}
+    problem = dg.Heat(
+        fields="a b c", source_fields=sources, initial_fields={"a": "1 + x", "b": "3 + 3*x"}, boundary=INSULATED
+    )
+    found = solve(problem, dg.box([2, 2]), solver="iterative", time=dg.Time("auto", 1))
+    assert found.summary["time"]["steps"] < 40 and abs(found.integral(field="c")) < 1e-7

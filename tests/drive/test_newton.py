@@ -134,3 +134,22 @@ def test_degrees_adapt_under_a_nonlinear_source():
 def test_what_cannot_depend_on_u_is_refused(data, options, message):
     with pytest.raises(dg.InputError, match=message):
         solve(dg.Diffusion(**data), halves(dg.box([2, 2])), **options)
+
+
+def test_a_species_converges_in_its_own_size():
+    sources, start = {"a": "1e20 - a^2/1e20", "b": "1e-12 - 1e14*b^2"}, {"a": 1e20, "b": 1e-12}
+    found = solve(
+        dg.Diffusion(fields="a b", source_fields=sources, initial_fields=start, diffusion=1e-3, boundary=INSULATED),
+        dg.box([2, 2]),
+    )
+    assert found.integral(field="b") / 1e-13 == pytest.approx(1, rel=1e-9)
+
+
+@pytest.mark.parametrize("npoly", [None, 300])
+def test_a_fast_exchange_takes_few_iterations(npoly):
+    """b = a², but in a thin layer; so a + a²/10 solves Poisson's equation."""
+    sources = {"a": "1 + 1e6*(b - a^2)", "b": "1e6*(a^2 - b)"}
+    problem = dg.Diffusion(fields="a b", diffusion_fields={"b": 0.1}, source_fields=sources, initial=0.3)
+    found = solve(problem, dg.box([20, 20]), npoly=npoly, degree=2, solver="iterative")
+    assert found([0.5, 0.5]) + found([0.5, 0.5], "b") / 10 == pytest.approx(0.0736714, rel=1e-4)
+    assert found.summary["solver"]["iterations"] < 15 * found.summary["newton"]["iterations"]

@@ -119,6 +119,9 @@ def test_materials_without_a_line_keep_the_default(tmp_path):
         ('form.rate("cells")', 'form.rate("cell")', r"tumour.py:\d+: capacity: this problem has no field 'cell'"),
         ('form.rate("cells")', "", "no unknown has a rate"),
         ("growth * oxygen", "grwoth * oxygen", r"tumour.py:\d+: .*Did you mean 'growth'"),
+        ("def define", "def defein", "Tumour has no method define"),
+        ("death: object", "cells: object", "Tumour.cells has the name of an unknown"),
+        ('"oxygen")', '"oxygen", "acid")', "gives acid no term"),
         ("self.death", "self.deaht", r"tumour.py:\d+: AttributeError"),
     ],
 )

@@ -214,3 +214,36 @@ def test_a_constant_of_the_fields_name_wins(tmp_path):
     case = write_case(tmp_path, dg.box([1, 1]), "CONST u 3", "SOURCE u", "REAC all 1", "NEUM all 0")
     found = dg.run(case, monitor=dg.Monitor())
     assert found.integral() == pytest.approx(3) and "newton" not in found.summary
+
+
+def test_a_boundary_value_that_grows_in_time_is_no_bound():
+    found = solve(dg.Heat(diffusion="1 + u", exact="x + t"), dg.box([2, 2]), time=dg.Time(0.1, 1))
+    assert found.errors["L2"] < 1e-3 and found.summary["solution"]["max"] == pytest.approx(2, abs=1e-2)
+
+
+def test_an_initial_value_that_exceeds_a_level_only_in_a_corner_is_not_limited():
+    problem = dg.Heat(diffusion=1e-9, source="1e-6*u*(1 - u)", initial="1.02*x", boundary=INSULATED)
+    assert solve(problem, dg.box([1, 1]), time=dg.Time(0.1, 0.1)).summary["solution"]["max"] == pytest.approx(1.02)
+
+
+def test_saturating_kinetics_keep_their_total_and_stay_clear_of_their_pole():
+    uptake = {"a": "-a/(0.01 + a)", "b": "a/(0.01 + a)"}
+    problem = dg.Heat(
+        fields="a b", source_fields=uptake, diffusion=1e-3, initial_fields={"a": "x < 0.4"}, boundary=INSULATED
+    )
+    found = solve(problem, dg.box([4, 1]), time=dg.Time("auto", 2))
+    assert found.integral(field="b") == pytest.approx(0.4, rel=1e-5) and found.integral(field="a") < 1e-6
+
+
+def test_gompertz_growth_has_a_value_where_the_polynomials_undershoot():
+    problem = dg.Heat(source="-u*log(u)", diffusion=1e-9, initial="exp(-30*x^2)", boundary=INSULATED)
+    found = solve(problem, dg.box([8, 1]), degree=3, time=dg.Time(0.02, 0.4))
+    assert found([0.2, 0.5]) == pytest.approx(np.exp(-1.2 * np.exp(-0.4)), rel=2e-3)
+
+
+def test_a_condition_outside_a_species_domain_is_pointed_out():
+    problem = dg.Diffusion(
+        fields="a b", domains={"b": 2}, boundary={7: dg.Dirichlet(1), 5: dg.Dirichlet(2), **INSULATED}
+    )
+    (notice,) = solve(problem, halves(dg.box([2, 2]))).summary["notices"]
+    assert "boundary[7] has no effect on b" in notice

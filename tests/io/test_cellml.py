@@ -1,10 +1,10 @@
 import numpy as np
 import pytest
 
+from polydg_mpi.cli.main import main
 from polydg_mpi.equations.tissue.cells import cell_model
 from polydg_mpi.equations.tissue.cells.cellml import import_myokit, load_cellml
 from polydg_mpi.equations.tissue.cells.single_cell import find_spikes, simulate
-from polydg_mpi.cli.main import main
 from polydg_mpi.errors import InputError
 from polydg_mpi.io.case import read_case
 from polydg_mpi.monitor import Monitor

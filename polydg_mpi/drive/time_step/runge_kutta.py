@@ -43,6 +43,8 @@ _ERROR_WEIGHTS = np.subtract((*BELOW_DIAGONAL[-1], GAMMA), EMBEDDED).tolist()
 _LOCAL_SHARE = 1 / 40  # of the tolerance, for one step: the errors of the steps add up
 _FIRST, _FROM_ZERO = 1e-3, 1e-4  # of the interval: the first step tried, and one whose error beside 0 does not count
 _MOST_SHRINKING, _MOST_GROWTH = 0.1, 5.0
+_SAFETY = 0.8
+_CANCELLED = 1e-2  # of what flows into an unknown: where that cancels, the rest is the solver's noise
 _FORGOTTEN = 1e-10  # of an unknown's peak: round-off hides the error below this
 
 
@@ -72,9 +74,10 @@ class AutomaticSteps(Integrator):
             try:
                 x, error = self._stages(end, estimate=True)
                 ratio = self._error_ratio(error, before, simulation.norms(x), end - self.time)
+                ratio = max(ratio, self._growth_ratio(end))
             except NewtonFailure as failure:
                 ratio, cause = np.inf, str(failure)
-            factor = min(max(0.8 * max(ratio, 1e-12) ** -0.25, _MOST_SHRINKING), _MOST_GROWTH if may_grow else 1.0)
+            factor = min(max(_SAFETY * max(ratio, 1e-12) ** -0.25, _MOST_SHRINKING), _MOST_GROWTH if may_grow else 1.0)
             if ratio <= 1:
                 break
             self.proposal, self.rejected, may_grow = factor * (end - self.time), self.rejected + 1, False
@@ -134,6 +137,7 @@ class AutomaticSteps(Integrator):
     def _error_ratio(self, error: Floats, before: Floats, after: Floats, length: float) -> float:
         """The largest ratio of an unknown's error to what a step may add, from its (component,) norms."""
         sizes = np.max([before, after, _FORGOTTEN * self._peaks, self._ahead.negligible(self.time)], axis=0)
+        sizes = np.maximum(sizes, _CANCELLED * self.equations.inflows())
         # Beside 0, the relative error of a power of t is the same for every step.
         counts = (sizes > 0) & ((before > 0) | (length > _FROM_ZERO * (self.span.stop - self.span.start)))
         errors = np.divide(self.simulation.norms(error), sizes, out=np.zeros_like(sizes), where=counts)
@@ -141,10 +145,19 @@ class AutomaticSteps(Integrator):
         self._peaks = np.maximum(self._peaks, before)
         return ratio if ratio >= 0 else np.inf
 
+    def _growth_ratio(self, end: float) -> float:
+        """The same for the error in a growing mode, which is z⁴/1200 in each e-folding, for z = rate · Δt.
+
+        Such a mode may be far too small for the estimate to see, and a long step would damp it.
+        """
+        z = self.equations.fastest_growth(end) * (end - self.time)
+        return (_SAFETY * z) ** 4 / min(50 * self.tolerance, 2.0)
+
     def _stuck(self, cause: str, norms: Floats) -> PolyDGError:
         reason = f"Newton's method fails: {cause}" if cause else "its error does not fall"
         message = (
             f"the time step fell to {self.proposal:.2g} at t = {self.time:.9g}, and {reason}. The solution, whose norm "
-            f"is {norms.max():.3g}, may blow up there. Check the sources, or stop earlier"
+            f"is {norms.max():.3g}, may blow up there, or stick at a jump of a source in the unknowns. Smooth such a "
+            "jump, or stop earlier"
         )
         return on_all_ranks(SolverError(message))
