@@ -128,13 +128,15 @@ def _report_contacts(cells: CellMesh, contacts: Contacts, monitor: Monitor) -> N
 
 
 def _without_stray_tags(mesh: Mesh, boundary: Ints, monitor: Monitor) -> Mesh:
-    """The mesh without tagged facets that are no side of any simplex."""
+    """The mesh without tagged facets that are no side of any cell, even if a cell happens to be cut along them."""
     stray = find_rows(mesh.tagged_facets, boundary) < 0
     if stray.any():
         touched = np.zeros(len(mesh.points), bool)
         touched[mesh.tagged_facets[stray]] = True
-        near = mesh.simplices[touched[mesh.simplices].sum(axis=1) >= mesh.dimension]
-        sides = near[:, facet_corners(mesh.dimension)].reshape(-1, mesh.dimension)
+        near = np.flatnonzero(touched[mesh.simplices].sum(axis=1) >= mesh.dimension)
+        twins = mesh.twins[near]
+        outer = (twins < 0) | (mesh.cell_of[twins // (mesh.dimension + 1)] != mesh.cell_of[near, None])
+        sides = mesh.simplices[near][:, facet_corners(mesh.dimension)][outer]
         stray[stray] = find_rows(mesh.tagged_facets[stray], sides[touched[sides].all(axis=1)]) < 0
     if not stray.any():
         return mesh

@@ -4,7 +4,7 @@ import pytest
 from polydg_mpi.mesh.generators import box
 from polydg_mpi.mesh.quality import element_quality
 from polydg_mpi.mesh.refine import refine
-from tests.mesh.specimens import UNIT_BOXES, assert_valid, measure, surface
+from tests.mesh.specimens import CUBE, UNIT_BOXES, assert_valid, build, measure, surface
 
 
 @pytest.mark.parametrize("kind", UNIT_BOXES)
@@ -33,3 +33,12 @@ def test_tetrahedra_halve_without_degrading():
 def test_agglomerates_are_kept():
     fine = refine(box([2, 1]).with_labels(elements=np.array([0, 0, 0, 1])), 1)
     assert np.bincount(fine.elements[fine.cell_of], fine.volumes).tolist() == [0.75, 0.25]
+
+
+@pytest.mark.parametrize(
+    ("points", "face"), [(CUBE, [0, 3, 6, 4]), (CUBE, [0, 1, 6]), (CUBE, [0, 1, 6, 7]), (CUBE[:4, :2], [0, 2])]
+)
+def test_a_tagged_face_inside_a_cell_is_left_out(points, face):
+    mesh, notices = build(points, [list(range(len(points)))], [(7, face)])
+    assert "no side of any cell" in notices and len(mesh.facet_tags) == 0
+    assert_valid(refine(mesh, 1))
