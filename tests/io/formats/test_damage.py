@@ -114,3 +114,25 @@ def test_a_missing_file_is_blamed_on_the_one_that_names_it(tmp_path, name):
     (tmp_path / name).write_bytes(samples.VARIANTS[name][name])
     with pytest.raises(InputError, match=f"{name}(:3)?: it names .*no such file"):
         read_mesh(tmp_path / name)
+
+
+@pytest.mark.parametrize(
+    ("name", "old", "new", "cause"),
+    [
+        ("gmsh40.msh", "\n4 0.0 0.0 1.0", "\n4 7 4 1.0", "faces cross"),
+        ("gmsh40.msh", "\n5 0.5 0.0 0.0", "\n5 0.5 8 12", "faces cross"),
+        ("medit.mesh", "\n0.0 1.0 0.0 0", "\n7 1.0 11 0", "faces cross"),
+        ("medit.mesh", "\n0.0 0.0 1.0 0", "\n11 8 1.0 0", "faces cross"),
+        ("abaqus.inp", "\n2, 0.0, 1.0, 0.0", "\n2, 8, 1.0, 12", "faces cross"),
+        ("grid.vtu", "\n0.5 1.0 0.0", "\n10 1.0 7", "faces cross"),
+        ("fenics.xdmf", ">4 8 9 5 7 11", ">4 8 9 0 5 11", "faces cross"),
+        ("abaqus.inp", "1, 5, 6, 2, 4, 8, 7, 3", "1, 3, 7, 2, 4, 8, 7, 3", "twisted"),
+        ("abaqus.inp", "1, 5, 6, 2, 4, 8, 7, 3", "1, 5, 6, 1, 4, 8, 7, 1", "twisted"),
+        ("medit.mesh", "1 5 6 2 4 8 7 3", "1 5 6 2 4 8 8 8", "twisted"),
+        ("medit.mesh", "1 5 6 2 4 8 7 3", "1 3 6 2 4 8 8 3", "twisted"),
+    ],
+)
+def test_a_tangled_cell_is_named(tmp_path, name, old, new, cause):
+    (tmp_path / name).write_text(samples.TEXTS[name].replace(old, new))
+    with pytest.raises(InputError, match=f"{name}: cell . near .*{cause}"):
+        read_mesh(tmp_path / name)
