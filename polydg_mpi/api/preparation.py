@@ -108,8 +108,7 @@ def share_mesh(
 
 def _density(comm: Comm, mesh: Mesh | None, problem: Problem | None, settings: Settings) -> Floats | None:
     """On the root, the (cell,) `element_density`. All ranks read the source, since a user's function may need them."""
-    # Without an estimate the problem is one of waves, which leave their stimulus behind.
-    if problem is None or problem._no_estimate or problem.source is None or isinstance(problem.source, Real):
+    if problem is None or problem._has_waves or problem.source is None or isinstance(problem.source, Real):
         return None
     time, facts = settings.time, comm.broadcast(survey(mesh)[0] if mesh else None)
     assert facts is not None

@@ -24,6 +24,7 @@ from polydg_mpi.errors import InputError
 from polydg_mpi.expressions.field import Field
 from polydg_mpi.launch import world
 from polydg_mpi.mesh.model import Mesh, Tag
+from polydg_mpi.mesh.pieces import pieces_of
 from polydg_mpi.problem.binding import Binder
 from polydg_mpi.problem.scalar_equation import ScalarEquation
 from polydg_mpi.problem.settings import Settings
@@ -141,7 +142,7 @@ class LinearOperator:
         if not isinstance(shift, Real):
             raise InputError("the shift is not one number. Give one that varies as the operator's reaction")
         if shift not in self._solvers:
-            if shift == 0 and NullSpace(space, [self._matrix]).any:
+            if shift == 0 and NullSpace(space, pieces_of(space.part), [self._matrix]).any:
                 raise InputError(
                     "the operator is singular. Give a shift, a reaction, or a Dirichlet or Robin condition"
                 )

@@ -32,7 +32,7 @@ def execute(arguments: argparse.Namespace) -> int:
         if stopped := summary.get("stopped"):
             console.result(f"stopped by {stopped}, after a checkpoint. To continue, add --restart to the same command")
             return SIGNALLED + signal.Signals[stopped]
-        for label, text in _report(summary, Path(case.output.folder or ""), bool(case.problem._no_estimate)):
+        for label, text in _report(summary, Path(case.output.folder or ""), case.problem._has_waves):
             console.result(labelled(label, text))
     return 0 if summary.get("estimate", {}).get("reached", True) else NOT_REACHED
 

@@ -45,11 +45,12 @@ class Limiter:
         clipped = means.clip(low, high)
         if not self.part.comm.any((clipped != means).any()):
             return means
-        room = (clipped - low) * (1 - (clipped - low) / (high - low))
-        gained, available = (self.part.sum_by_piece(weights * values) for values in (clipped - means, room))
         name, monitor = self._simulation.model.components[row], self._simulation.monitor
+        pieces = self._simulation.pieces[name]
+        room = (clipped - low) * (1 - (clipped - low) / (high - low))
+        gained, available = (pieces.sums(weights * values) for values in (clipped - means, room))
         message = f"The total of {name} has fallen below 0, and is shown as 0. Its error exceeds its size: add ACCURACY"
-        if (self.part.sum_by_piece(weights * means) < 0).any() and message not in monitor.notices:
+        if (pieces.sums(weights * means) < 0).any() and message not in monitor.notices:
             monitor.notice(message)
         shares = np.divide(gained, available, out=np.zeros_like(gained), where=available > 0).clip(-1, 1)
-        return (clipped - shares[self.part.pieces[: len(means)]] * room).clip(low, high)
+        return (clipped - shares[pieces.labels] * room).clip(low, high)

@@ -9,6 +9,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from polydg_mpi.arrays import Floats
+from polydg_mpi.mesh.pieces import Pieces
 from polydg_mpi.solvers.blocks import BlockMatrix
 from polydg_mpi.space.space import Space
 
@@ -16,21 +17,21 @@ NOTICEABLE = 1e-3  # a smaller imbalance of the data can come from quadrature al
 
 
 class NullSpace:
-    """`pieces` marks those with no Dirichlet or Robin face, reaction or outflow in any matrix. All is collective.
+    """`pieces` marks the pieces with no Dirichlet or Robin face, reaction or outflow in any matrix. All is collective.
 
     With a `share`, also those where these terms are below that share of the diagonal. `anchors` lists this rank's
     elements that are pinned, one on each such piece.
     """
 
-    def __init__(self, space: Space, matrices: Sequence[BlockMatrix], share: float = 0.0) -> None:
+    def __init__(self, space: Space, pieces: Pieces, matrices: Sequence[BlockMatrix], share: float = 0.0) -> None:
         self.space, part = space, space.part
-        self._piece = part.pieces[: part.n_elements]
-        self.volumes = part.sum_by_piece(part.element_volumes)
+        self._piece, self.sum_by_piece = pieces.labels, pieces.sums
+        self.volumes = self.sum_by_piece(part.element_volumes)
         self.pieces = np.ones(len(self.volumes), bool)
         for matrix in matrices:
             losses = matrix.conforming[:, 0, 0]  # of a constant
             losses = (np.abs(losses) if matrix.growth else losses) - share * matrix.diagonal[:, 0, 0]
-            self.pieces &= part.sum_by_piece(losses * part.element_volumes) <= 0
+            self.pieces &= self.sum_by_piece(losses * part.element_volumes) <= 0
         self.any = bool(self.pieces.any())
         # An anchor in a poor conductor would hold the rest too loosely.
         stiffness, ids = matrices[-1].diagonal[:, 0, 0] * part.element_volumes, part.element_ids[: part.n_elements]
@@ -54,7 +55,7 @@ class NullSpace:
 
     def totals(self, u: Floats) -> Floats:
         """(piece,) ∫ u on the floating pieces, and 0 on the others."""
-        return self.space.part.sum_by_piece(self.space.integrals(u)) * self.pieces
+        return self.sum_by_piece(self.space.integrals(u)) * self.pieces
 
     def spread(self, values: Floats) -> Floats:
         """(element,) from (piece,)."""
@@ -67,9 +68,7 @@ class NullSpace:
     def set_totals(self, u: Floats, totals: Floats | float = 0.0, density: Floats | None = None) -> Floats:
         """Add to u the constants that make ∫ density · u equal to the (piece,) totals, and return them."""
         weighted = u if density is None else density[:, None] * u[:, :1]
-        sizes = (
-            self.volumes if density is None else self.space.part.sum_by_piece(density * self.space.part.element_volumes)
-        )
+        sizes = self.volumes if density is None else self.sum_by_piece(density * self.space.part.element_volumes)
         self.add_constants(u, constants := (totals - self.totals(weighted)) / sizes)
         return constants
 
@@ -80,5 +79,5 @@ class NullSpace:
         """
         sizes = sum(np.linalg.norm(part, axis=1) for part in parts or [load]) * self.space.root_volumes
         nets = -self.set_totals(load) * self.volumes
-        shares = np.abs(nets) / np.maximum(self.space.part.sum_by_piece(sizes), 1e-300)
+        shares = np.abs(nets) / np.maximum(self.sum_by_piece(sizes), 1e-300)
         return float(nets[shares.argmax()]), float(shares.max())

@@ -66,7 +66,8 @@ class Semidiscrete:
         for earlier, found in known:
             if earlier == matrices:
                 return found
-        known[:] = [*known[-1:], (matrices, found := NullSpace(self.simulation.space, matrices))]
+        pieces = self.simulation.pieces[self.simulation.model.components[row]]
+        known[:] = [*known[-1:], (matrices, found := NullSpace(self.simulation.space, pieces, matrices))]
         if row in self.constraints and found.any and self._is_floating(row):
             found.pin(next(coupling.matrix for coupling in couplings if len(coupling.test) == 1))
         return found

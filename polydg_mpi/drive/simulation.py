@@ -7,6 +7,7 @@ import numpy as np
 
 from polydg_mpi.arrays import Floats, Ints
 from polydg_mpi.mesh.part import Part
+from polydg_mpi.mesh.pieces import Pieces, pieces_of
 from polydg_mpi.monitor import Monitor
 from polydg_mpi.problem.model import Model
 from polydg_mpi.problem.settings import FIRST_DEGREE, Settings, Time, check_degree
@@ -87,6 +88,14 @@ class Simulation:
     @property
     def rules(self) -> Rules:
         return self._rules()
+
+    @cached_property
+    def pieces(self) -> dict[str, Pieces]:
+        """Those of each component's domain, by its name. Collective."""
+        materials = {
+            name: self.model.transports[self.model.measuring(name)].materials for name in self.model.components
+        }
+        return {name: pieces_of(self.part, own) for name, own in materials.items()}
 
     @cached_property
     def nonlinear_points(self) -> PointSet:

@@ -22,8 +22,8 @@ class LinearSteady:
         self.operator, self.incompatibility = simulation.operators[name], 0.0
         self.matrix = self.operator.form(0).matrix
         self._require_equations()
-        self.floating = NullSpace(self.space, [self.matrix])
-        self._loose = NullSpace(self.space, [self.matrix], _LOOSE)
+        self.floating = NullSpace(self.space, simulation.pieces[name], [self.matrix])
+        self._loose = NullSpace(self.space, simulation.pieces[name], [self.matrix], _LOOSE)
         self._require_diffusion_where_closed()
         self._pins = self._loose.pin(self.matrix)
 
@@ -46,7 +46,7 @@ class LinearSteady:
             traces = np.zeros(part.n_elements)
             for patches in over_cells(part, 2):
                 patches.add_by_element(traces, np.trace(diffusion(patches)))
-        if (self.floating.pieces & (part.sum_by_piece(traces) == 0)).any():
+        if (self.floating.pieces & (self.floating.sum_by_piece(traces) == 0)).any():
             raise on_all_ranks(
                 SolverError(
                     f"{next(iter(diffusion.origins.values()))} is 0 in a domain with no reaction that the flow does "
@@ -82,7 +82,7 @@ class LinearSteady:
         """A copy with mean 0 on each anchor, as the solution of the pinned matrix has."""
         u, anchors, means = guess.copy(), self._loose.anchors, np.zeros(len(guess))
         means[anchors] = u[anchors, 0] / self.space.root_volumes[anchors]
-        self._loose.add_constants(u, -self.simulation.part.sum_by_piece(means))
+        self._loose.add_constants(u, -self.floating.sum_by_piece(means))
         return u
 
     def _release(self, solver: LinearSolver, load: Floats) -> None:
@@ -103,8 +103,8 @@ class LinearSteady:
         missing, unit = floating.totals(target - self.u), floating.totals(free)
         if held.any():
             losses = self.operator.form(0).losses()
-            missing += held * (loose.totals(load) - part.sum_by_piece((losses * self.u).sum(axis=1)))
-            unit += held * part.sum_by_piece((losses * free).sum(axis=1))
+            missing += held * (loose.totals(load) - self.floating.sum_by_piece((losses * self.u).sum(axis=1)))
+            unit += held * self.floating.sum_by_piece((losses * free).sum(axis=1))
         self.u += loose.spread(missing / np.where(loose.pieces, unit, 1))[:, None] * free
 
     def image(self) -> Floats:
@@ -134,7 +134,7 @@ class LinearSteady:
     def report_floating(self) -> None:
         if not self.floating.any:
             return
-        count, total = self.floating.pieces.sum(), len(self.floating.pieces)
+        count, total = self.floating.pieces.sum(), len(self.floating.pieces) - bool(self.operator.transport.materials)
         mean = "that of the exact solution" if self.name in self.simulation.model.exact else "0"
         where = (
             "this is a pure Neumann problem" if total == 1 else f"{count} of {total} pieces are pure Neumann problems"

@@ -6,7 +6,7 @@ Keyes, SIAM J. Numer. Anal. 35, 1998).
 
 import numpy as np
 
-from polydg_mpi.arrays import Floats
+from polydg_mpi.arrays import Floats, offsets
 from polydg_mpi.drive.newton import Newton, NewtonFailure, failure
 from polydg_mpi.drive.nonlinear_terms import NonlinearTerms
 from polydg_mpi.drive.null_space import NullSpace
@@ -17,6 +17,7 @@ from polydg_mpi.space.patches import over_facets
 from polydg_mpi.terms.loads import volume_load
 
 _MOST_PSEUDO_STEPS, _BETWEEN_TRIES = 48, 3
+_MOST_LEVELS = 1000  # with more floating pieces, a singular matrix is left to the linear solver
 _FREE_LEVEL = "nothing fixes the level of the solution"
 
 
@@ -119,15 +120,23 @@ class NonlinearSteady:
         """On floating pieces, the reactions must resist every change of the components by constants."""
         if self.simulation.comm.any(system.shift.any()):
             return
-        space, count = self.simulation.space, len(system.shift)
-        floating = np.array([NullSpace(space, [system.diagonal_matrix(row)]).pieces for row in range(count)]).T
-        if not floating.any():
+        simulation, pieces = self.simulation, list(self.simulation.pieces.values())
+        floating = [
+            NullSpace(simulation.space, own, [system.diagonal_matrix(row)]).pieces for row, own in enumerate(pieces)
+        ]
+        firsts = offsets(np.array([marks.sum() for marks in floating]))
+        if not 0 < (count := firsts[-1]) <= _MOST_LEVELS:
             return
-        slopes = np.zeros((len(floating), count, count))
+        # The number of each element's free level, or the last number for none.
+        levels = [
+            np.where(marks, first + np.cumsum(marks) - 1, count)[own.labels]
+            for marks, first, own in zip(floating, firsts, pieces)
+        ]
+        slopes = np.zeros((count + 1, count + 1))
         for (row, column), blocks in system.blocks.items():
-            slopes[:, row, column] = space.part.sum_by_piece(blocks[:, 0, 0] * space.part.element_volumes)
-        slopes = np.where(floating[:, :, None] & floating[:, None], slopes, np.eye(count))
-        for axis in (2, 1):  # so that the species' units do not matter
+            np.add.at(slopes, (levels[row], levels[column]), blocks[:, 0, 0] * simulation.part.element_volumes)
+        slopes = simulation.comm.sum(slopes)[:count, :count]
+        for axis in (1, 0):  # so that the species' units do not matter
             slopes /= np.maximum(np.abs(slopes).max(axis=axis, keepdims=True), 1e-300)
-        if (np.linalg.svd(slopes, compute_uv=False)[:, -1] < 1e-10).any():
+        if np.linalg.svd(slopes, compute_uv=False)[-1] < 1e-10:
             raise failure(_FREE_LEVEL)

@@ -162,8 +162,3 @@ class Part:
         """Combine (simplex, ...) values over each owned element."""
         values = values[: self.n_simplices]
         return values if self.n_simplices == self.n_elements else operation.reduceat(values, self.starts[:-1])
-
-    def sum_by_piece(self, values: Floats) -> Floats:
-        """(piece,) sums of (element,) values over all ranks."""
-        sums = np.bincount(self.pieces[: self.n_elements], values, self.facts.n_pieces)
-        return self.comm.sum(sums.astype(float))

@@ -41,5 +41,5 @@ def unused_settings(kind: type[Problem], settings: Settings, output: Output) -> 
         yield "ADAPT", "The option every is not used, since a steady problem has no time steps"
     if adapt and time and adapt.tolerance:
         yield "ADAPT", "The option tol is not used, since only a steady problem stops adapting"
-    if time and output.activation and not (output.probes or kind._no_estimate):
+    if time and output.activation and not (output.probes or kind._has_waves):
         yield "ACTIVATION", f"ACTIVATION is not used, since a {kind.name} problem has activation times only at a PROBE"

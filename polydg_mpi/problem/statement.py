@@ -139,6 +139,8 @@ class Problem:
     _schemes: ClassVar[Sequence[str]] = PLAIN_SCHEMES
     _no_estimate: ClassVar[str] = ""
     """Why there is no estimate of the error, with what to do instead."""
+    _has_waves: ClassVar[bool] = False
+    """Whether its solutions are waves, which have activation times, and leave their source behind."""
     _further_fields: ClassVar[Sequence[str] | None] = None
     """For a problem that checks the fields' names itself, and has no unknown in its formulas: those with conditions."""
     _instead: ClassVar[Mapping[str, str]] = {}

@@ -34,6 +34,7 @@ class WeakForm:
         self._unknowns = {unknown.name: unknown for unknown in problem._unknowns()}
         self._terms: dict[tuple[str, str], list[Field]] = {}
         self._mass: dict[str, dict[int, float]] = {}
+        # The built-in problems may set these three in `define`. They are not public.
         self._plain_data_are_for_all = False
         self._default_condition: Condition | None = None
         self._ready_made: Model | None = None

@@ -84,7 +84,7 @@ def test_frames_are_written_at_their_times(tmp_path, step, times):
     assert [frame.time for frame in stored_frames(tmp_path / "solution.pvd")] == pytest.approx(times, abs=1e-12)
 
 
-@pytest.mark.parametrize("lines", [["DIFF all 0.05 * (1 + u)"], ["DIFF all 0.05", "ACCURACY 0.03"]])
+@pytest.mark.parametrize("lines", [["DIFF all 0.05 * (1 + u)", "ESTIMATE 0"], ["DIFF all 0.05", "ACCURACY 0.03"]])
 def test_a_restart_continues_the_same_steps(tmp_path, lines):
     lines = [
         *lines,

@@ -29,6 +29,9 @@ data = {"diffusion": 0.01, "initial": "x < 0.3", "boundary": INSULATED}
 front = dg.Heat(fields="a b", source_fields=sources, domains={"b": 2}, **data)
 run = solve(front, halves(dg.box([8, 8])), npoly=9, degree=2, time=dg.Time("auto", 0.6), solver="iterative")
 found["front"] = [run.integral(), run.integral(field="b"), run([0.7, 0.2]), run.summary["time"]["steps"]]
+islands = dg.tag_cells(dg.box([6, 4]), 2, lambda centres, _: abs(centres[0] - 0.5) > 1 / 6)
+run = solve(dg.Diffusion(domains={"u": 2}, source="(1 + x) * cos(pi*y)", boundary=INSULATED), islands, degree=2)
+found["islands"] = run([[0.1, 0.1], [0.9, 0.1]]).tolist()
 if dg.is_root():
     print(json.dumps(found))
 """
@@ -38,5 +41,5 @@ def test_the_results_and_orders_do_not_depend_on_the_ranks():
     one, three = (json.loads(python("-c", PROGRAM, ranks=ranks, cwd=ROOT, timeout=600).stdout) for ranks in (1, 3))
     for name, values in three.items():
         assert np.array(values) == pytest.approx(np.array(one[name]), rel=1e-5), name
-        if name != "front":
+        if name not in ("front", "islands"):
             assert np.log2(np.divide(*values)) == pytest.approx(2 if "time" in name else 3, abs=0.3), name

@@ -247,3 +247,14 @@ def test_a_condition_outside_a_species_domain_is_pointed_out():
     )
     (notice,) = solve(problem, halves(dg.box([2, 2]))).summary["notices"]
     assert "boundary[7] has no effect on b" in notice
+
+
+@pytest.mark.parametrize("solver", ["direct", "iterative"])
+def test_each_island_of_a_species_floats_by_itself(solver):
+    mesh = dg.tag_cells(dg.box([6, 4]), 2, lambda centres, _: np.abs(centres[0] - 0.5) > 1 / 6)
+    held = {"fields": "a b", "domains": {"b": 2}, "boundary_fields": {"a": {"all": dg.Dirichlet(0)}}}
+    found = solve(dg.Diffusion(**held, source_fields={"b": "(x < 0.5) * cos(pi*y)"}), mesh, degree=3, solver=solver)
+    assert found([[0.1, 0], [0.9, 0]], "b") == pytest.approx([1 / np.pi**2, 0], abs=1e-4)
+    assert "2 of 2 pieces are pure Neumann problems: the mean of b" in found.summary["notices"][0]
+    with pytest.raises(dg.SolverError, match="nothing fixes the level"):
+        solve(dg.Diffusion(**held, source_fields={"b": "a - b * (x < 0.5)"}), mesh, solver=solver)

@@ -57,6 +57,7 @@ class Tissue(Problem):
     timed: ClassVar[bool] = True
     _schemes: ClassVar[Sequence[str]] = SCHEMES
     _no_estimate: ClassVar[str] = "tissue has no error estimate. Compare runs with more elements and a shorter step"
+    _has_waves: ClassVar[bool] = True
     _further_fields: ClassVar[Sequence[str]] = ("u",)
     cell: Any = declared(
         "CELL",
