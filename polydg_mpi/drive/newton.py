@@ -67,7 +67,6 @@ class Newton:
         simulation, rows, x = self.simulation, self.rows, guess.copy()
         strategy, at_first = simulation.strategy, simulation.norms(guess)
         tolerance = 1e-12 if share else max(strategy.tolerance, 1e-12)
-
         # Without a mass, a small residual says less about the error.
         forcing = loosest = 1e-3 if simulation.settings.time else 1e-4
 
@@ -88,15 +87,10 @@ class Newton:
                     r = residual(x)
                 system = self._system(x, time, shift)
                 weights = 1 / _diagonal(system, self.growth)[:, :, None]
-                if len(rows) > 1:
-                    others = np.abs(self.slopes) * (1 - np.eye(len(rows)))[:, :, None]
-                    self.inflows = simulation.norms(
-                        self._padded(weights * np.einsum("ije,jem->iem", others, np.abs(x[rows])))
-                    )
+                self._measure_inflows(x, weights)
                 least = 1e-8 * np.maximum(at_first, self.inflows)  # a smaller unknown is round-off
                 units = self._units(np.maximum(simulation.norms(x), least), r * weights)
-                expected = sizes[-1] * max(sizes[-1], forcing) + 1e-300 if sizes else 1.0  # the next correction
-                forcing = max(min(expected, loosest), min(0.1 * tolerance / expected, 100 * loosest), 1e-8)
+                forcing = _forcing(sizes, forcing, loosest, tolerance)
                 self._linear.take(system, units, bool(simulation.settings.time or (sizes and sizes[-1] > 1e-3)))
                 step = self._padded(self._linear.solve(r, forcing))
                 strategy.newton_iterations += 1
@@ -120,6 +114,12 @@ class Newton:
     def forget(self) -> None:
         """The matrices have been changed in place."""
         self._linear.forget()
+
+    def _measure_inflows(self, x: Floats, weights: Floats) -> None:
+        if len(self.rows) > 1:
+            others = np.abs(self.slopes) * (1 - np.eye(len(self.rows)))[:, :, None]
+            inflows = weights * np.einsum("ije,jem->iem", others, np.abs(x[self.rows]))
+            self.inflows = self.simulation.norms(self._padded(inflows))
 
     def _padded(self, own: Floats) -> Floats:
         whole = self.simulation.zeros()
@@ -175,6 +175,12 @@ def _diagonal(system: System, growth: Floats) -> Floats:
     return np.where(sizes > 0, sizes, np.inf)
 
 
+def _forcing(sizes: list[float], last: float, loosest: float, tolerance: float) -> float:
+    """The relative error of the next linear solve: like the next correction, but no less than the tolerance needs."""
+    expected = sizes[-1] * max(sizes[-1], last) + 1e-300 if sizes else 1.0
+    return max(min(expected, loosest), min(0.1 * tolerance / expected, 100 * loosest), 1e-8)
+
+
 def _is_cycling(sizes: list[float]) -> bool:
     """Whether the last correction is small, after three small ones in a row that brought no new low."""
     lows = np.minimum.accumulate(sizes)
@@ -185,7 +191,6 @@ def _has_converged(sizes: list[float], forcing: float, tolerance: float) -> bool
     """Whether the error after the last of these relative corrections is below the tolerance, by their contraction."""
     contraction = sizes[-1] / sizes[-2] if len(sizes) > 1 else 1.0
     if contraction < 0.5:
-        return max(contraction / (1 - contraction), forcing) * sizes[-1] <= tolerance and sizes[-1] < max(
-            1e-4, tolerance
-        )
+        remaining = max(contraction / (1 - contraction), forcing) * sizes[-1]
+        return remaining <= tolerance and sizes[-1] < max(1e-4, tolerance)
     return sizes[-1] <= (max(tolerance, _ROUND_OFF) if len(sizes) > 2 else tolerance)
