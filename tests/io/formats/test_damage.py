@@ -130,6 +130,8 @@ def test_a_missing_file_is_blamed_on_the_one_that_names_it(tmp_path, name):
         ("abaqus.inp", "1, 5, 6, 2, 4, 8, 7, 3", "1, 5, 6, 1, 4, 8, 7, 1", "twisted"),
         ("medit.mesh", "1 5 6 2 4 8 7 3", "1 5 6 2 4 8 8 8", "twisted"),
         ("medit.mesh", "1 5 6 2 4 8 7 3", "1 3 6 2 4 8 8 3", "twisted"),
+        ("lymph3d.mesh", "1 5 6 2 4 8 7 3", "2 5 6 2 2 8 7 3", "twisted"),
+        ("ucd.inp", "\n4 0.0 0.0 1.0", "\n4 7 13 1.0", "faces cross"),
     ],
 )
 def test_a_tangled_cell_is_named(tmp_path, name, old, new, cause):
