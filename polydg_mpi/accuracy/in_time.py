@@ -9,7 +9,7 @@ from math import ceil
 import numpy as np
 
 from polydg_mpi.accuracy.references import BUDGET, ROUND_OFF, SpaceError, for_estimate, space_errors
-from polydg_mpi.accuracy.refinement import total, unchanged
+from polydg_mpi.accuracy.refinement import require_memory, total, unchanged
 from polydg_mpi.arrays import Floats
 from polydg_mpi.drive.newton import NewtonFailure
 from polydg_mpi.drive.simulation import Simulation, default_tolerance
@@ -44,6 +44,8 @@ def errors_in_time(simulation: Simulation, x: Floats, time: Time, fewest: int) -
 
     No run with equal steps takes less than the `fewest`.
     """
+    # The finer run needs more than this one, so that is known to fail before the long comparison.
+    require_memory(simulation.part, simulation.model, simulation.settings, 1.0)
     with _quietly(simulation):
         if time.is_auto:
             of_step = march(simulation, to_tolerance(time, (time.tolerance or 0.0) / _TIGHTER)).x - x

@@ -67,13 +67,18 @@ def solver_for_steps(part: Part, degrees: Ints, settings: Settings, model: Model
 def simulation_on(part: Part, degrees: Ints, model: Model, settings: Settings, copies: float = 1.0) -> Simulation:
     """With these (element,) degrees and a monitor of its own, if `copies` times its memory are free. Collective."""
     settings = replace(settings, degree=int(part.comm.max(degrees.max(initial=1))))
+    require_memory(part, model, settings, copies)
+    return Simulation(part, model, settings, Monitor(), degrees)
+
+
+def require_memory(part: Part, model: Model, settings: Settings, copies: float) -> None:
+    """Raise an obstacle unless `copies` times the memory of such a run are free. Collective."""
     found = footprint(part, model, settings, written=False)
     if (needed := _MARGIN * copies * found.needed) > found.available:
         raise Obstacle(
             f"the next finer run needs about {needed / 1024:.2g} GB more memory on a node that has "
             f"{found.available / 1024:.2g} GB free. Give it more memory, or more nodes"
         )
-    return Simulation(part, model, settings, Monitor(), degrees)
 
 
 def total(part: Part, values: Floats) -> float:

@@ -201,6 +201,9 @@ def _prepare(
 def _execute(job: Job, monitor: Monitor, inputs: Sequence[Path]) -> Solution:
     comm = world()
     comm.require_same_call("solve")
+    # Each rank of a program may have made a temporary folder of its own.
+    folders = {name: getattr(job.output, name) for name in ("folder", "checkpoint_folder", "mesh_folder")}
+    job = replace(job, output=replace(job.output, **comm.broadcast(folders)))
     files = Files(comm, job, inputs)
     monitor.seconds.clear()
     patient = warning_held() if checkpoint_folder(job.output) else nullcontext()

@@ -68,8 +68,8 @@ def require_room(found: Footprint, settings: Settings) -> None:
             ("in one process", "Raise `ulimit -v` and `-d`, or use") if found.per_process else ("on one node", "Use")
         )
         message = (
-            f"this run of {found.dofs:,} unknowns needs about {found.needed / 1024:.1f} GB more memory {place}, "
-            f"which has {found.available / 1024:.1f} GB free. {remedy} more ranks on more nodes, fewer elements (NPOLY)"
+            f"this run of {found.dofs:,} unknowns needs about {found.needed / 1024:.2f} GB more memory {place}, "
+            f"which has {found.available / 1024:.2f} GB free. {remedy} more ranks on more nodes, fewer elements (NPOLY)"
             f"{', SOLVER iterative' * (settings.solver == 'direct')} or a lower degree"
         )
         raise on_all_ranks(InputError(message))

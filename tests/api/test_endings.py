@@ -131,3 +131,11 @@ def test_a_kill_during_the_estimate_leaves_the_result(tmp_path):
 def test_a_closed_pipe_stays_an_exception():
     program = "import os, polydg_mpi as dg; dg.is_root(); r, w = os.pipe(); os.close(r); os.write(w, b'x')"
     assert "BrokenPipeError" in python("-c", program, status=1).stderr
+
+
+def test_ranks_that_name_different_folders_write_to_the_roots(tmp_path):
+    call = "dg.solve(dg.Heat(initial=1), dg.box([2, 2]), time=dg.Time(0.1, 0.1), estimate=False, output=output)"
+    output = "output = dg.Output(f'rank{MPI.COMM_WORLD.rank}', checkpoint_interval=0.1)\n"
+    python("-c", START + output + call, ranks=2, cwd=tmp_path)
+    assert [path.name for path in tmp_path.iterdir()] == ["rank0"]
+    assert len(list(tmp_path.glob("rank0/checkpoints/*/rank-*.bin"))) == 2

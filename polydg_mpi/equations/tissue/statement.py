@@ -27,11 +27,8 @@ def _cell_model(line: Line, deck: Deck, values: Values) -> Any:
     file = replace(line, text=name)
     looks_like_file = bool(re.search(r"[./\\]", name)) or is_file(line.folder / f"{name}.cellml")
     if name.lower() in MODEL_NAMES or not looks_like_file:
-        try:
-            with line.blamed():
-                return cell_model(name, **parameters)
-        except OverflowError:
-            line.fail("the parameters are too large to compute with. Check their exponents and units")
+        with line.blamed():
+            return cell_model(name, **parameters)
     from polydg_mpi.equations.tissue.cells.cellml import read_cellml
 
     path = file.existing_file(".cellml", deck.path.parent)
