@@ -89,7 +89,7 @@ def test_notices_become_warnings():
         (dg.Diffusion(diffusion={4: 1}), {}, "no material tag 4. Its material tags are 1"),
         (dg.Diffusion(diffusion=[1, 2], fibres=[0, 0]), {}, "has length 0"),
         (dg.Diffusion(fibres=dg.CellArray("f")), {}, "no cell array 'f'"),
-        (dg.Diffusion(reaction=-1), {}, "reaction is negative"),
+        (dg.Diffusion(boundary={"all": dg.Robin(-1)}), {}, "is negative"),
         (dg.Diffusion(velocity=1), {}, "Give 2 entries"),
         (dg.Diffusion(source="log(x - 0.5)"), {}, "source is not finite"),
         (dg.Diffusion(source=np.nan), {}, "source is not finite"),

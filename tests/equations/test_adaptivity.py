@@ -92,5 +92,6 @@ def test_multistep_schemes_keep_their_order_when_degrees_change_at_every_step(sc
         for _ in range(run.integrator.span.steps):
             run.integrator.advance()
             run.integrator.change_degrees(random.integers(2, 4, 6))
-        errors.append([np.linalg.norm(run.element_errors()["error_L2"]), run.state_errors()["w"]])
+        squares = run.simulation.errors("u", run.integrator.result(), run.integrator.time).square
+        errors.append([np.sqrt(squares.sum()), run.integrator.state_errors()["w"]])
     assert order([2, 1], errors) == pytest.approx(expected, abs=0.25)
