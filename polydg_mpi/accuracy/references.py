@@ -119,6 +119,7 @@ class _Sequence:
         self._embeddings: list[tuple[Embedding, Space]] = []
 
     def extend(self, refinement: Refinement, solve: Solver) -> None:
+        """Solve on this refinement of the finest space, starting from the best reference."""
         coarse, settings, model = self.finest.space, self.simulation.settings, self.simulation.model
         part, parents, degrees = refinement.applied(coarse.part, model)
         solver = solver_for_steps(part, degrees, settings, model) if settings.time else "auto"
@@ -170,6 +171,7 @@ class _Track:
         self._changes.append(_Change(self._norm(sequence.change[rows]), self._norm(spread), energy))
 
     def has_settled(self) -> bool:
+        """Whether a further reference would add little."""
         best = self.sequence.best[self.rows]
         changes, size = self._changes, self._norm(best - self.sequence.given[self.rows])
         if size <= ROUND_OFF * self._norm(best) or len(changes) == _MOST_LEVELS:
@@ -194,6 +196,7 @@ class _Track:
         return np.any([squares > 0.1 * comm.max(squares.max(initial=0.0)) for squares in measures], axis=0)
 
     def error(self) -> SpaceError:
+        """The unknown's error: its difference from the best reference, and what even that cannot resolve."""
         sequence, changes, best = self.sequence, self._changes, self.sequence.best[self.rows]
         finest, time, steps = sequence.finest, sequence.time, sequence.simulation.settings.time
         difference = best - sequence.given[self.rows]

@@ -63,6 +63,7 @@ def footprint(part: Part, model: Model, settings: Settings, written: bool = True
 
 
 def require_room(found: Footprint, settings: Settings) -> None:
+    """Refuse a run that does not fit in memory."""
     if found.needed > found.available:
         place, remedy = (
             ("in one process", "Raise `ulimit -v` and `-d`, or use") if found.per_process else ("on one node", "Use")

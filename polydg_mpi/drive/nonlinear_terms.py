@@ -62,6 +62,7 @@ class NonlinearTerms:
         out *= simulation.space.in_use
 
     def jacobian(self, x: Floats, time: float) -> Jacobian:
+        """∂N/∂x at x."""
         simulation, state, found = self.simulation, self._state(x), Jacobian({}, [])
         forms, in_use = (
             [simulation.operators[term.name].form(time) for term in self._diffusions],

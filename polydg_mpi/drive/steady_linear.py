@@ -132,6 +132,7 @@ class LinearSteady:
             )
 
     def report_floating(self) -> None:
+        """Give notices of the pieces whose mean was chosen, and of data that do not balance."""
         if not self.floating.any:
             return
         count, total = self.floating.pieces.sum(), len(self.floating.pieces) - bool(self.operator.transport.materials)

@@ -81,6 +81,7 @@ class Transient:
             observer.observe(self.integrator)
 
     def save(self) -> Saved:
+        """All that is needed to continue, on any ranks."""
         archive, strategy = Archive(self.simulation), self.simulation.strategy
         archive.header |= {"tally": self.tally, "solver": [strategy.solves, strategy.iterations, strategy.residual]}
         archive.header["newton"] = [strategy.newton_iterations, strategy.newton]

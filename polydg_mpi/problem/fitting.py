@@ -21,6 +21,7 @@ def require_estimate(kind: type[Problem]) -> None:
 
 
 def require_fitting(kind: type[Problem], settings: Settings) -> None:
+    """Refuse settings that this kind of problem cannot take."""
     if kind.timed != (settings.time is not None):
         remedy = "Leave `time` out, or use Heat" if settings.time else "Give time=Time(step, stop)"
         raise InputError(f"a {kind.name} problem {'has no' if settings.time else 'needs'} time steps. {remedy}")

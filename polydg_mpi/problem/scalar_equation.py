@@ -53,6 +53,7 @@ class ScalarEquation:
     axis: int | None = None
 
     def transport(self) -> Transport:
+        """The operator, with the summands that depend on the unknowns set apart as its nonlinear data."""
         binder, zero, exact = self.binder, self.binder.zero, self.exact.get(self.name)
         velocity, reaction = self.velocity or binder.vector(None, "velocity"), self.reaction or zero
         source = self.source or (self._derived_source(exact, velocity, reaction) if exact else zero)

@@ -55,6 +55,7 @@ class Tags(NamedTuple):
         return cls("boundary", facts.source, present, members, interior)
 
     def find(self, tag: Tag, origin: str) -> list[int]:
+        """The materials, or boundary classes, that a tag stands for."""
         if _is_all(tag):
             return self.everything
         if len(alike := [tag] if tag in self.members else spellings(tag, self.members)) == 1:

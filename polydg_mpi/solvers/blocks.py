@@ -68,6 +68,7 @@ class BlockMatrix:
         )
 
     def times(self, factor: float) -> "BlockMatrix":
+        """The matrix times a number; itself, for 1."""
         if factor == 1:
             return self
         lower = factor * self.lower

@@ -1,4 +1,7 @@
-"""Residual error indicators τ_K; docs/adaptivity.md lists their terms."""
+"""Residual error indicators (arXiv:2504.21657), from the strong residual R and the jumps of u and of its flux:
+
+τ_K² = h² ‖R‖²_K + ‖σ^½ [u]‖²_∂K + h ‖[a∇u·n]‖²_∂K + h ‖({a}[∇u])_tangential‖²_∂K.
+"""
 
 import numpy as np
 

@@ -1,4 +1,4 @@
-"""Degrees that follow the waves; docs/adaptivity.md describes the algorithm."""
+"""Degrees that follow the solution in time, after arXiv:2504.21657; docs/adaptivity.md describes the algorithm."""
 
 from typing import Any
 
@@ -89,6 +89,7 @@ class Adapter(Observer):
         return np.sqrt(indicator**2 + self.part.diameters**2 * misses)
 
     def adapt_degrees(self) -> None:
+        """Move each degree by one towards ⌈p_max (2/π) arctan(τ / threshold)⌉."""
         integrator, comm, highest = self.integrator, self.part.comm, self.adapt.max_degree
         degrees, u = self.space.degrees[: len(self.changed)], integrator.levels[0][integrator.equations.timed]
         # A jump of size δ around an element gives it the indicator δ √(|K| · stiffness).
