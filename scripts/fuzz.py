@@ -208,7 +208,8 @@ class Run:
         resource.setrlimit(resource.RLIMIT_AS, (size, resource.getrlimit(resource.RLIMIT_AS)[1]))
         resource.setrlimit(resource.RLIMIT_CORE, (0, 0))
         warnings.simplefilter("error", RuntimeWarning)
-        while self.unfinished(spent + time.process_time()):
+        last = self.counts[0] + 5000  # HDF5 leaks on damaged files, and would fill the cap on memory
+        while self.unfinished(spent + time.process_time()) and self.counts[0] < last:
             path = save(self.files(), self.folder)
             signal.setitimer(signal.ITIMER_PROF, self.options.patience)
             signal.setitimer(signal.ITIMER_REAL, 10 * self.options.patience)
