@@ -90,16 +90,19 @@ def space_errors(
     part, budget = simulation.part, BUDGET / cost
     refinement = _first_refinement(simulation, x, budget)
     sequence = _Sequence(simulation, x, time, _tolerance(simulation, refinement.work(part) > budget))
+    tracks = {unknown.name: _Track(sequence, unknown.name) for unknown in simulation.model.unknowns}
     while True:
         budget -= refinement.work(sequence.finest.part)
-        sequence.extend(refinement, solve)
-        if not (unsettled := [track for track in sequence.tracks.values() if not track.has_settled()]):
+        spread = sequence.extend(refinement, solve)
+        for track in tracks.values():
+            track.record(spread[track.rows])
+        if not (unsettled := [track for track in tracks.values() if not track.has_settled()]):
             break
         marked = np.any([track.where_changed() for track in unsettled], axis=0)
         refinement = Refinement(np.where(marked, 2**part.dimension, 1), unchanged(sequence.finest).degrees)
         if refinement.work(sequence.finest.part) > budget and not any(track.is_singular() for track in unsettled):
             break
-    return {name: track.error() for name, track in sequence.tracks.items()}
+    return {name: track.error() for name, track in tracks.items()}
 
 
 class _Sequence:
@@ -115,11 +118,10 @@ class _Sequence:
         self.simulation, self.time, self.tolerance = simulation, time, tolerance
         self.finest, self.best, self.given, self.change = simulation, x, x, x
         self.ancestors, self.projection = np.arange(x.shape[1]), simulation.zeros()
-        self.tracks = {unknown.name: _Track(self, unknown.name) for unknown in simulation.model.unknowns}
         self._embeddings: list[tuple[Embedding, Space]] = []
 
-    def extend(self, refinement: Refinement, solve: Solver) -> None:
-        """Solve on this refinement of the finest space, starting from the best reference."""
+    def extend(self, refinement: Refinement, solve: Solver) -> Floats:
+        """Solve on this refinement of the finest space. Returns the change in x's elements that were not refined."""
         coarse, settings, model = self.finest.space, self.simulation.settings, self.simulation.model
         part, parents, degrees = refinement.applied(coarse.part, model)
         solver = solver_for_steps(part, degrees, settings, model) if settings.time else "auto"
@@ -143,8 +145,7 @@ class _Sequence:
         for step, coarser in reversed(self._embeddings):
             spread = np.array([step.project(u, coarser) for u in spread])
         self.projection += spread
-        for track in self.tracks.values():
-            track.record(spread[track.rows, untouched])
+        return spread[:, untouched]
 
 
 class _Track:
@@ -160,7 +161,7 @@ class _Track:
         return [self.sequence.finest.operators[name].form(self.sequence.time) for name in self._components]
 
     def record(self, spread: Floats) -> None:
-        """After each new reference. `spread` is the change in the elements that were not refined for it."""
+        """After each new reference. `spread` is the unknown's part of what `extend` returned."""
         sequence, rows = self.sequence, self.rows
         functions = [sequence.best[rows], sequence.best[rows] - sequence.given[rows]]
         functions += [sequence.change[rows]] * bool(self._changes)
