@@ -158,6 +158,10 @@ class Comm:
         if self.any(failure is not None):
             raise on_all_ranks(next(error for error in self.allgather(failure) if error is not None))
 
+    def all_have(self, error: PolyDGError) -> bool:
+        """Whether every rank is known to have raised this error, so that they may all go on after it."""
+        return self.size == 1 or error.on_all_ranks
+
     def on_root(self, function: Callable[[], T]) -> T:
         """Call on the root alone, and give every rank the result or the error."""
         result: Any = None

@@ -92,7 +92,7 @@ class Search:
         except Obstacle as obstacle:
             self.obstacle = "" if self.reached else str(obstacle)
         except PolyDGError as error:
-            if part.comm.size > 1 and not error.on_all_ranks:
+            if not part.comm.all_have(error):
                 raise
             self.obstacle = "" if self.reached else f"a finer run failed: {error}"
 

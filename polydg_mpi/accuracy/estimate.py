@@ -74,7 +74,7 @@ def estimate_error(simulation: Simulation, x: Floats) -> Estimate:
     except Obstacle as obstacle:
         return Estimate(reason=str(obstacle))
     except PolyDGError as error:
-        if simulation.comm.size > 1 and not error.on_all_ranks:
+        if not simulation.comm.all_have(error):
             raise
         return Estimate(reason=f"the finer run to compare with failed: {error}")
 

@@ -16,6 +16,11 @@ from polydg_mpi.arrays import Floats
 from polydg_mpi.drive.simulation import Simulation
 
 
+def shrinking_factors(rooms: Floats, swings: Floats) -> Floats:
+    """(...,) the factors s, from the (2, ...) room and largest swing below the mean and above it."""
+    return np.divide(rooms, swings, out=np.ones_like(rooms), where=swings > rooms).min(axis=0)
+
+
 class Limiter:
     """It looks at the points that are written for ParaView, which include all corners. All is collective."""
 
@@ -33,12 +38,9 @@ class Limiter:
             u[:, 0], below, above = means * roots, means - low, high - means
             suspects = np.flatnonzero(np.linalg.norm(u[:, 1:], axis=1) * self._reach > np.minimum(below, above))
             if len(suspects):
-                factors = np.ones(len(suspects))
                 lowest, highest = self._lattice.extremes(u * (np.arange(u.shape[1]) > 0), suspects)
-                for room, swing in ((below[suspects], -lowest), (above[suspects], highest)):
-                    room = room * (1 - 1e-13)  # so that round-off stays inside too
-                    factors = np.minimum(factors, np.divide(room, swing, out=np.ones_like(room), where=swing > room))
-                u[suspects, 1:] *= factors[:, None]
+                rooms = np.array([below[suspects], above[suspects]]) * (1 - 1e-13)  # round-off stays inside too
+                u[suspects, 1:] *= shrinking_factors(rooms, np.array([-lowest, highest]))[:, None]
 
     def _means_within(self, row: int, means: Floats, low: float, high: float, weights: Floats) -> Floats:
         """(element,) the means clipped to the bounds, with their weighted sum on each piece as it was."""

@@ -16,7 +16,7 @@ from polydg_mpi.drive.jacobian_solver import JacobianSolver
 from polydg_mpi.drive.nonlinear_terms import NonlinearTerms, mean_slopes
 from polydg_mpi.drive.simulation import Simulation
 from polydg_mpi.errors import PolyDGError, SolverError, on_all_ranks
-from polydg_mpi.solvers.systems import Coupling, System, add_weighted, combined
+from polydg_mpi.solvers.systems import Coupling, System, add_images, add_weighted
 
 _MOST_ITERATIONS, _MOST_HALVINGS = 40, 12
 _ROUND_OFF = 1e-6  # corrections below this that no longer shrink are noise
@@ -72,8 +72,7 @@ class Newton:
 
         def residual(x: Floats) -> Floats:
             image = shift[:, :, None] * (x - guess)
-            for matrix, test, trial in self._couplings(time):
-                add_weighted(image, test, matrix.apply(combined(trial, x)))
+            add_images(image, self._couplings(time), x)
             self.terms.add_to(image, x, time)
             return (known - image)[rows]
 
@@ -101,7 +100,7 @@ class Newton:
                     return x + step
                 x, r = self._line_search(residual, x, step, r, weights, scales[:, None, None])
         except PolyDGError as error:
-            if isinstance(error, NewtonFailure) or (simulation.comm.size > 1 and not error.on_all_ranks):
+            if isinstance(error, NewtonFailure) or not simulation.comm.all_have(error):
                 raise
             self._linear.forget()
             raise failure(str(error)) from None
@@ -154,7 +153,7 @@ class Newton:
                 with np.errstate(over="ignore", invalid="ignore"):
                     merit = norm(weights * (r := residual(trial := x + length * step)) / scales)
             except PolyDGError as error:
-                if self.simulation.comm.size > 1 and not error.on_all_ranks:
+                if not self.simulation.comm.all_have(error):
                     raise
                 cause = str(error)
                 continue

@@ -16,7 +16,7 @@ from polydg_mpi.drive.simulation import Simulation
 from polydg_mpi.errors import InputError, SolverError, on_all_ranks
 from polydg_mpi.solvers.blocks import BlockMatrix
 from polydg_mpi.solvers.linear import LinearSolver
-from polydg_mpi.solvers.systems import Coupling, System, add_weighted, combined
+from polydg_mpi.solvers.systems import Coupling, System, add_images, add_weighted
 from polydg_mpi.terms.load_in_time import Step
 
 _STALE = 1.6  # the factor by which the step may change under one preconditioner
@@ -78,8 +78,7 @@ class Semidiscrete:
         if len(x) == 1:
             return couplings[0].matrix.apply(x[0])[None]
         image = np.zeros_like(x)
-        for matrix, test, trial in couplings:
-            add_weighted(image, test, matrix.apply(combined(trial, x)))
+        add_images(image, couplings, x)
         return image
 
     def apply(self, x: Floats, time: float) -> Floats:

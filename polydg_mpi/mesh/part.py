@@ -1,12 +1,13 @@
 """One rank's share of a mesh: whole elements, and the simplices that touch them from outside."""
 
+from collections.abc import Collection
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
-from polydg_mpi.arrays import Floats, Ints, offsets, ranges, run_starts
+from polydg_mpi.arrays import Bools, Floats, Ints, offsets, ranges, run_starts
 from polydg_mpi.mesh.faces import BOUNDARY, facet_nodes
 from polydg_mpi.mesh.facts import MeshFacts
 from polydg_mpi.mesh.model import signed_volumes
@@ -154,6 +155,10 @@ class Part:
         """(pair,) the area between each of the `interfaces`' pairs of elements."""
         facets, pair_of, pairs = self.interfaces
         return np.bincount(pair_of, self.facet_measures(facets[0]), pairs.shape[1])
+
+    def in_materials(self, materials: Collection[int]) -> Bools:
+        """(owned + ghost element,) whether each is of one of these materials. Collective."""
+        return self.halo.extend(np.isin(self.element_materials, list(materials)))
 
     def elements_of(self, facets: Ints) -> Ints:
         return self.element_of[facets // (self.dimension + 1)]

@@ -30,7 +30,7 @@ def pieces_of(part: Part, materials: Collection[int] | None = None) -> Pieces:
     from scipy.sparse import coo_matrix
     from scipy.sparse.csgraph import connected_components
 
-    present = part.halo.extend(np.isin(part.element_materials, list(materials)))
+    present = part.in_materials(materials)
     joined = pairs[:, present[pairs].all(axis=0)]
     local = connected_components(coo_matrix((np.ones(joined.shape[1]), joined), (len(present),) * 2), directed=False)[1]
     # Each piece takes the least number of its elements, which spreads by one rank in each round.

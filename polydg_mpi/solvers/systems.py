@@ -51,6 +51,12 @@ class Coupling(NamedTuple):
         return Coupling(self.matrix, test, trial)
 
 
+def add_images(out: Floats, couplings: Sequence[Coupling], x: Floats) -> None:
+    """out += Σ w A vᵀ x, for (component, element, mode) arrays. Collective."""
+    for matrix, test, trial in couplings:
+        add_weighted(out, test, matrix.apply(combined(trial, x)))
+
+
 @dataclass(eq=False)
 class System:
     """The shift, the blocks and the corrections may change after a solver was made, which keeps its preconditioner.
@@ -101,8 +107,7 @@ class System:
             couplings.pop(0).matrix.apply(x[0], self.shift[0], out[0])
         else:
             np.multiply(self.shift[:, :, None], x, out=out)
-        for matrix, test, trial in couplings:
-            add_weighted(out, test, matrix.apply(combined(trial, x)))
+        add_images(out, couplings, x)
         for (row, column), blocks in self.blocks.items():
             out[row] += (blocks @ x[column, :, :, None])[:, :, 0]
         if self.units is not None:

@@ -34,6 +34,11 @@ def sensitivities(field: Field) -> dict[str, Field]:
     return {name: by(name) for name in sorted(field.unknowns)}
 
 
+def slope_values(slope: Field, patches: Patches, time: float) -> Floats:
+    """The values of one of the `sensitivities`, with 0 where it has none, as √u at 0. Newton's fixed point stays."""
+    return np.nan_to_num(slope(patches, time, finite=False), posinf=0.0, neginf=0.0)
+
+
 def non_negative(field: Field, patches: Patches, time: float) -> Floats:
     """(patch, point or 1) values, which must be 0 or more."""
     values = field(patches, time)

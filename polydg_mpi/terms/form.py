@@ -58,7 +58,7 @@ class Form:
         self._interface_degree = self.degree - (lifted and not self._flows)
         self._inner_facets = None
         if transport.materials is not None:
-            present = part.halo.extend(np.isin(part.element_materials, list(transport.materials)))
+            present = part.in_materials(transport.materials)
             self._inner_facets = np.flatnonzero(present[part.interfaces.pairs].all(axis=0)[part.interfaces.pair_of])
         self.matrix = BlockMatrix.zeros(
             part.halo, space.sizes, part.interfaces.pairs, space.size, space.dimension, symmetric

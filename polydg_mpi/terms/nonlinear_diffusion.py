@@ -18,7 +18,7 @@ from polydg_mpi.expressions.field import Field
 from polydg_mpi.solvers.blocks import BlockMatrix
 from polydg_mpi.space.patches import Patches
 from polydg_mpi.space.sampling import one_sided
-from polydg_mpi.terms.coefficients import semi_definite, sensitivities
+from polydg_mpi.terms.coefficients import semi_definite, sensitivities, slope_values
 from polydg_mpi.terms.face_products import add_face_terms
 from polydg_mpi.terms.form import Form
 from polydg_mpi.terms.interior_penalty.stiffness import stiffness_blocks
@@ -65,7 +65,7 @@ class NonlinearDiffusion:
             """(∂a/∂u_j)∇u, (axis, patch, point), with the matrix of each u_j."""
             gradient, places = space.jet(u, patches)[1:], patches.just_inside() if on_facets else patches
             for name, slope in self._slopes.items():
-                values = np.nan_to_num(slope.at(state)(places, time, finite=False), posinf=0.0, neginf=0.0)
+                values = slope_values(slope.at(state), places, time)
                 yield out[name], _times(values, gradient)
 
         for patches in varying_parts(space, a, time):

@@ -16,7 +16,7 @@ from polydg_mpi.space.peaks import has_peaks
 from polydg_mpi.space.rules import PointSet, nonlinear_degree
 from polydg_mpi.space.sampling import cells_for, facets_for, given_by_cell
 from polydg_mpi.space.space import Space
-from polydg_mpi.terms.coefficients import sensitivities
+from polydg_mpi.terms.coefficients import sensitivities, slope_values
 from polydg_mpi.terms.products import add_blocks, most_patches, products
 from polydg_mpi.terms.state import State
 from polydg_mpi.terms.transport import BoundaryCondition
@@ -48,8 +48,7 @@ class NonlinearSource:
         out: dict[str, Floats] = defaultdict(lambda: np.zeros((space.part.n_elements, space.size, space.size)))
         for patches in [points.patches] if points else self._patches(time):
             for name, slope in self._slopes.items():
-                # √u has no slope at 0. Taking 0 there leaves Newton's fixed point as it is.
-                values = np.nan_to_num(slope.at(state)(patches, time, finite=False), posinf=0.0, neginf=0.0)
+                values = slope_values(slope.at(state), patches, time)
                 if points:
                     points.masses(values[:, 0], out[name])
                 else:

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from polydg_mpi.arrays import Floats, Ints, Ragged, offsets, ranges
+from polydg_mpi.drive.limiter import shrinking_factors
 from polydg_mpi.drive.records import Archived, unpack
 from polydg_mpi.drive.simulation import Simulation
 from polydg_mpi.equations.tissue import cells
@@ -70,11 +71,8 @@ class Population:
 
 def _shrinking_factors(points: PointSet, swings: Floats, below: Floats, above: Floats) -> Floats:
     """(..., group) factors up to 1 that keep (..., point) swings about the mean within the room below and above it."""
-    factors = np.ones_like(below)
-    for room, swing in ((below, -swings), (above, swings)):
-        room, reach = np.maximum(room, 0), points.reduce(np.maximum, swing)
-        factors = np.minimum(factors, np.divide(room, reach, out=np.ones_like(room), where=reach > room))
-    return factors
+    reaches = np.array([points.reduce(np.maximum, swing) for swing in (-swings, swings)])
+    return shrinking_factors(np.maximum([below, above], 0), reaches)
 
 
 Stage = Callable[[Population, Floats, Floats | None], Floats]
