@@ -17,11 +17,14 @@ if TYPE_CHECKING:
     from polydg_mpi.api.toolbox import Discretisation as Discretisation
     from polydg_mpi.equations.bidomain import Bidomain as Bidomain
     from polydg_mpi.equations.diffusion import Diffusion as Diffusion
+    from polydg_mpi.equations.elasticity import Elasticity as Elasticity
     from polydg_mpi.equations.heat import Heat as Heat
     from polydg_mpi.equations.monodomain import Monodomain as Monodomain
+    from polydg_mpi.equations.poroelasticity import Poroelasticity as Poroelasticity
     from polydg_mpi.equations.tissue.cells import CellModel as CellModel
     from polydg_mpi.equations.tissue.cells import cell_model as cell_model
     from polydg_mpi.equations.tissue.cells.cellml import load_cellml as load_cellml
+    from polydg_mpi.equations.waves import Waves as Waves
     from polydg_mpi.errors import InputError as InputError
     from polydg_mpi.errors import PolyDGError as PolyDGError
     from polydg_mpi.errors import SolverError as SolverError
@@ -37,6 +40,14 @@ if TYPE_CHECKING:
     from polydg_mpi.problem.settings import Adapt as Adapt
     from polydg_mpi.problem.settings import Output as Output
     from polydg_mpi.problem.settings import Time as Time
+    from polydg_mpi.problem.solid_statement import Absorbing as Absorbing
+    from polydg_mpi.problem.solid_statement import Fluid as Fluid
+    from polydg_mpi.problem.solid_statement import Material as Material
+    from polydg_mpi.problem.solid_statement import PlaneWave as PlaneWave
+    from polydg_mpi.problem.solid_statement import PointSource as PointSource
+    from polydg_mpi.problem.solid_statement import Pressure as Pressure
+    from polydg_mpi.problem.solid_statement import Roller as Roller
+    from polydg_mpi.problem.solid_statement import ricker as ricker
     from polydg_mpi.problem.statement import CellArray as CellArray
     from polydg_mpi.problem.statement import Dirichlet as Dirichlet
     from polydg_mpi.problem.statement import Neumann as Neumann
@@ -53,10 +64,13 @@ _HOMES = {
     "api.toolbox": "Discretisation",
     "equations.bidomain": "Bidomain",
     "equations.diffusion": "Diffusion",
+    "equations.elasticity": "Elasticity",
     "equations.heat": "Heat",
     "equations.monodomain": "Monodomain",
+    "equations.poroelasticity": "Poroelasticity",
     "equations.tissue.cells": "CellModel cell_model",
     "equations.tissue.cells.cellml": "load_cellml",
+    "equations.waves": "Waves",
     "errors": "InputError PolyDGError SolverError",
     "io.meshes": "read_mesh write_mesh",
     "launch": "is_root",
@@ -65,6 +79,7 @@ _HOMES = {
     "mesh.tagging": "tag_cells tag_faces",
     "monitor": "Monitor",
     "problem.settings": "Adapt Output Time",
+    "problem.solid_statement": "Absorbing Fluid Material PlaneWave PointSource Pressure Roller ricker",
     "problem.statement": "CellArray Dirichlet Neumann Problem Robin Unknown coefficient",
     "problem.weak_form": "WeakForm",
     "space.bases": "SimplexBasis",

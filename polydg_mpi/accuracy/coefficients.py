@@ -53,13 +53,12 @@ def _level(surface: Expression, points: Floats) -> Floats:
     return np.nan_to_num(evaluate(surface, {"z": 0.0} | dict(zip(AXES, points))))
 
 
-def hidden_resistances(form: Form, energies: Floats, time: float) -> Floats:
+def hidden_resistances(part: Part, diffusion: Field, energies: Floats, time: float) -> Floats:
     """(element,) the energy that thin, smooth barriers may add to the (element,) `energies`. Collective.
 
     A polynomial feels the mean of a, but the flux across a barrier that of 1/a. The energy is too small by at most
     their product (the bounds of Voigt and Reuss), which is counted where it is far from 1.
     """
-    part, diffusion = form.space.part, form.transport.diffusion
     means = np.zeros((2, part.n_elements))
     if not diffusion.varies_in_cells or diffusion.unknowns or jump_surfaces(diffusion):
         return means[0]

@@ -13,6 +13,7 @@ from polydg_mpi.accuracy.history import History, rebalanced
 from polydg_mpi.accuracy.marking import refinement_for
 from polydg_mpi.accuracy.references import BUDGET, ROUND_OFF
 from polydg_mpi.accuracy.refinement import Obstacle, Refinement, simulation_on, unchanged
+from polydg_mpi.accuracy.waves import refinement_for_waves
 from polydg_mpi.arrays import Floats
 from polydg_mpi.drive.memory_need import footprint
 from polydg_mpi.drive.simulation import Simulation
@@ -129,7 +130,7 @@ class Search:
                 steady = Steady(simulation, guess)
                 x = steady.x
         with self.monitor.phase("estimate"):
-            estimate = estimate_error(simulation, x)
+            estimate = estimate_error(simulation, x, len(steps))
         done = Pass(simulation, steady, x, estimate, history)
         self.passes.append(
             {"dofs": simulation.n_dofs, "estimate": estimate.relative} | ({"steps": len(steps)} if time else {})
@@ -166,6 +167,8 @@ class Search:
             return self._refined(last, None, time)
         u = last.x[self.model.rows(name)]
         within = partial(refinement_for, simulation, u, estimate.causes, max(reduction, 0.03), of_energy=met)
+        if self.model.has_inertia:
+            within = partial(refinement_for_waves, simulation, reduction)
         for growth in _GROWTHS[:-1]:
             with suppress(Obstacle):
                 return self._refined(last, within(growth), time)

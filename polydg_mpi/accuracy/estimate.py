@@ -9,6 +9,7 @@ import numpy as np
 from polydg_mpi.accuracy.in_time import errors_in_time, resolving_step_of
 from polydg_mpi.accuracy.references import SpaceError, space_errors, squares_of
 from polydg_mpi.accuracy.refinement import Obstacle, total
+from polydg_mpi.accuracy.waves import wave_errors
 from polydg_mpi.arrays import Floats
 from polydg_mpi.drive.simulation import Simulation
 from polydg_mpi.drive.steady import Steady
@@ -35,6 +36,7 @@ class Estimate:
         squares: (element,) the squares of each element's share, which sum to that of `relative`.
         causes: where the error in space arises.
         resolving_step: an equal step that is short enough for the data.
+        at: the time that is judged, if that is not the end, because a wave has gone by then.
         others: for the main unknown, the estimates of the further ones, by name.
     """
 
@@ -46,10 +48,11 @@ class Estimate:
     squares: Floats = field(default_factory=lambda: np.zeros(0))
     causes: SpaceError | None = None
     resolving_step: float = np.inf
+    at: float | None = None
     others: Mapping[str, "Estimate"] = field(default_factory=dict)
 
     def summary(self) -> dict[str, Any]:
-        known = {name: getattr(self, name) for name in ("energy", "space", "time", "reason")}
+        known = {name: getattr(self, name) for name in ("energy", "space", "time", "at", "reason")}
         known["fields"] = {name: other.summary() for name, other in self.others.items()} or None
         return {"relative": self.relative} | {name: value for name, value in known.items() if value not in (None, "")}
 
@@ -60,8 +63,8 @@ class Estimate:
         return max([(main, self), *self.others.items()], key=lambda entry: entry[1].relative or 0.0)
 
 
-def estimate_error(simulation: Simulation, x: Floats) -> Estimate:
-    """That of the (component, element, mode) solution x. The exact solution is not read. Collective."""
+def estimate_error(simulation: Simulation, x: Floats, steps: int = 0) -> Estimate:
+    """That of the (component, element, mode) x after this many `steps`. No exact solution is read. Collective."""
     if simulation.model.no_estimate:
         return Estimate(reason=simulation.model.no_estimate)
     try:
@@ -69,7 +72,7 @@ def estimate_error(simulation: Simulation, x: Floats) -> Estimate:
         if not 1e-140 < (simulation.comm.max(np.abs(x).max(initial=0.0)) or 1) < 1e140:
             raise Obstacle("the squares of u under- or overflow. Use other units, or stop before it has decayed")
         time = simulation.settings.time
-        estimates = _in_time(simulation, x, time) if time else _steady(simulation, x)
+        estimates = _in_time(simulation, x, time, steps) if time else _steady(simulation, x)
         return replace(estimates.pop(simulation.model.main), others=estimates)
     except Obstacle as obstacle:
         return Estimate(reason=str(obstacle))
@@ -86,6 +89,9 @@ def _require_sound_data(simulation: Simulation) -> None:
     inside = [*(datum for t in transports for datum in (t.source, t.reaction)), *simulation.model.initial.values()]
     data = [(datum, None) for datum in inside]
     data += [(condition.value, condition.facets(part)) for t in transports for condition in t.conditions]
+    if solid := simulation.model.solid:
+        data += [(datum, None) for datum in solid.source]
+        data += [(datum, s.facets(part)) for s in solid.supports for datum in (*s.displacement, *s.traction)]
     for datum, facets in (entry for entry in data if entry[0].varies_in_cells):
         times = np.linspace(time.start, time.stop, 5) if time and datum.varies_in_time else [simulation.start]
         with part.comm.together():
@@ -116,19 +122,29 @@ def _concluded(simulation: Simulation, error: SpaceError, squares: Floats, size:
     return Estimate(relative, energy, squares=squares, causes=error)
 
 
-def _in_time(simulation: Simulation, x: Floats, time: Time) -> dict[str, Estimate]:
-    part, model = simulation.part, simulation.model
+def _in_time(simulation: Simulation, x: Floats, time: Time, steps: int) -> dict[str, Estimate]:
+    model = simulation.model
+    if model.has_inertia:
+        judged, x, of_steps, in_space = wave_errors(simulation, x, time, steps)
+        found = _combined(simulation, x, of_steps, in_space, np.inf)
+        return {name: replace(one, at=judged if judged < time.stop else None) for name, one in found.items()}
     resolving = np.inf if time.is_auto else resolving_step_of(simulation, time)
     fewest = round((time.stop - time.start) / resolving)
     if not time.is_auto and fewest > max(_MOST_SHORTENING * time.steps, _AFFORDABLE_STEPS):
         reason = f"the data change too fast for this step to be judged. Use TIMESTEP {resolving:.3g} or less, or auto"
         return {model.main: Estimate(reason=reason, resolving_step=resolving)}
-    of_steps, in_space = errors_in_time(simulation, x, time, fewest)
-    estimates = {}
+    return _combined(simulation, x, *errors_in_time(simulation, x, time, fewest), resolving)
+
+
+def _combined(
+    simulation: Simulation, x: Floats, of_steps: Floats, in_space: Mapping[str, SpaceError], resolving: float
+) -> dict[str, Estimate]:
+    """From the (component, element, mode) error of the steps, and each unknown's error in space."""
+    part, model, floors, estimates = simulation.part, simulation.model, simulation.floors(x), {}
     for name, error in in_space.items():
         of_step = of_steps[model.rows(name)]
         best = x[model.rows(name)] + of_step + error.projection
-        size = np.sqrt(total(part, best**2) + total(part, error.local))
+        size = max(np.sqrt(total(part, best**2) + total(part, error.local)), floors[model.rows(name).start])
         apart = error.squares + squares_of(of_step)
         # The two errors may cancel, but neither is known well enough to rely on more than half of that.
         squares = np.maximum(apart + 2 * np.einsum("cei,cei->e", of_step, error.projection), apart / 4)

@@ -28,14 +28,10 @@ _TIGHTER, _LOOSEST = 10, 0.1  # tolerances of automatic steps: the factor for a 
 
 def resolving_step_of(simulation: Simulation, time: Time) -> float:
     """The longest equal step that resolves all data."""
-    places, span, transports = (
-        simulation.part.facts.places,
-        time.stop - time.start,
-        simulation.model.transports.values(),
-    )
+    places, span, model = simulation.part.facts.places, time.stop - time.start, simulation.model
     return min(
-        resolving_step([f for t in transports for f in t.fields], places, time.start, time.stop, span),
-        resolving_step([f for t in transports for f in t.sampled], places, time.start, time.stop, span, switches=True),
+        resolving_step(model.data, places, time.start, time.stop, span),
+        resolving_step(model.sampled, places, time.start, time.stop, span, switches=True),
     )
 
 
@@ -93,7 +89,7 @@ def _step_work(model: Model) -> float:
 
 def _suits_bdf(model: Model) -> bool:
     """BDF damps away the waves of a flow that its step does not resolve, and misplaces a switch of a boundary value."""
-    return all(t.velocity.is_zero and not _switches(t.sampled) for t in model.transports.values())
+    return all(t.velocity.is_zero for t in model.transports.values()) and not _switches(model.sampled)
 
 
 def _switches(fields: list[Field]) -> bool:
@@ -106,7 +102,7 @@ def _space_errors(simulation: Simulation, x: Floats, time: Time, count: int, of_
     The stand-in's own error in time is resolved better by the finer space too, so it must not be far above the result.
     `of_step` has the (component,) norms of the real run's.
     """
-    model, sizes = simulation.model, simulation.norms(x)
+    model, sizes = simulation.model, np.maximum(simulation.norms(x), simulation.floors(x))
     firsts = [model.rows(unknown.name).start for unknown in model.unknowns]
     scheme = f"bdf{max(time.order, 2)}" if _suits_bdf(model) else "auto"
     automatic, allowed, tolerance = time.is_auto or model.is_nonlinear, _ALIKE * sizes[firsts], _LOOSEST

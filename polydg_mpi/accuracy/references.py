@@ -21,6 +21,7 @@ from polydg_mpi.accuracy.layers import layer_errors
 from polydg_mpi.accuracy.refinement import Obstacle, Refinement, simulation_on, solver_for_steps, total, unchanged
 from polydg_mpi.arrays import Bools, Floats
 from polydg_mpi.drive.simulation import Simulation
+from polydg_mpi.expressions.field import Field
 from polydg_mpi.launch import engine_name
 from polydg_mpi.monitor import Monitor
 from polydg_mpi.problem.settings import MAX_DEGREE, Settings
@@ -28,7 +29,6 @@ from polydg_mpi.solvers.linear import Strategy
 from polydg_mpi.space.space import Space
 from polydg_mpi.space.transfer import Embedding
 from polydg_mpi.terms.form import Form
-from polydg_mpi.terms.norms import energies
 
 Solver = Callable[[Simulation, Floats], Floats]
 """The (component, element, mode) solution of a simulation, from a guess."""
@@ -81,11 +81,12 @@ class _Change(NamedTuple):
 
 
 def space_errors(
-    simulation: Simulation, x: Floats, solve: Solver, time: float, cost: float = 1.0
+    simulation: Simulation, x: Floats, solve: Solver, time: float, cost: float = 1.0, once: bool = False
 ) -> dict[str, SpaceError]:
     """The error of each unknown in the (component, element, mode) x at this time, by name. Collective.
 
-    A call of `solve` costs this many steady solves of one component.
+    A call of `solve` costs this many steady solves of one component. It is called only `once` if that is set, since
+    local refinement would tell nothing.
     """
     part, budget = simulation.part, BUDGET / cost
     refinement = _first_refinement(simulation, x, budget)
@@ -96,7 +97,7 @@ def space_errors(
         spread = sequence.extend(refinement, solve)
         for track in tracks.values():
             track.record(spread[track.rows])
-        if not (unsettled := [track for track in tracks.values() if not track.has_settled()]):
+        if once or not (unsettled := [track for track in tracks.values() if not track.has_settled()]):
             break
         marked = np.any([track.where_changed() for track in unsettled], axis=0)
         refinement = Refinement(np.where(marked, 2**part.dimension, 1), unchanged(sequence.finest).degrees)
@@ -117,7 +118,7 @@ class _Sequence:
     def __init__(self, simulation: Simulation, x: Floats, time: float, tolerance: float | None) -> None:
         self.simulation, self.time, self.tolerance = simulation, time, tolerance
         self.finest, self.best, self.given, self.change = simulation, x, x, x
-        self.ancestors, self.projection = np.arange(x.shape[1]), simulation.zeros()
+        self.ancestors, self.projection = np.arange(x.shape[1]), np.zeros_like(x)
         self._embeddings: list[tuple[Embedding, Space]] = []
 
     def extend(self, refinement: Refinement, solve: Solver) -> Floats:
@@ -153,21 +154,24 @@ class _Track:
 
     def __init__(self, sequence: _Sequence, name: str) -> None:
         self.sequence, model = sequence, sequence.simulation.model
-        self.rows, self._components = model.rows(name), model.parts[name]
+        self.rows, self._name = model.rows(name), name
         self._changes: list[_Change] = []
 
     @property
     def _forms(self) -> list[Form]:
-        return [self.sequence.finest.operators[name].form(self.sequence.time) for name in self._components]
+        return self.sequence.finest.forms(self._name, self.sequence.time)
+
+    @property
+    def _stiffness(self) -> Field:
+        solid = self.sequence.simulation.model.solid
+        return solid.stiffnesses()[0] if solid and not self._forms else self._forms[0].transport.diffusion
 
     def record(self, spread: Floats) -> None:
         """After each new reference. `spread` is the unknown's part of what `extend` returned."""
         sequence, rows = self.sequence, self.rows
         functions = [sequence.best[rows], sequence.best[rows] - sequence.given[rows]]
         functions += [sequence.change[rows]] * bool(self._changes)
-        self._energies = np.sum(
-            [energies(form, list(own), sequence.time) for form, *own in zip(self._forms, *functions)], axis=0
-        )
+        self._energies = sequence.finest.energies(self._name, functions, sequence.time)
         energy = total(sequence.finest.part, self._energies[-1])
         self._changes.append(_Change(self._norm(sequence.change[rows]), self._norm(spread), energy))
 
@@ -203,14 +207,15 @@ class _Track:
         difference = best - sequence.given[self.rows]
         size, norm, volume = self._norm(difference), self._norm(best), finest.part.facts.volume
         factor, duration = self._factor(size), time - steps.start if steps else np.inf
-        if max(unheld_on_boundary(form, u, time) for form, u in zip(self._forms, best)) > 0.01 * norm / volume**0.5:
+        if any(unheld_on_boundary(f, u, time) > 0.01 * norm / volume**0.5 for f, u in zip(self._forms, best)):
             raise Obstacle(
                 "the diffusion is 0 on a Dirichlet boundary, so its value does not hold u. Give the diffusion a small "
                 "value there, or use another condition"
             )
-        layers = np.sum([layer_errors(form, u, time, duration) for form, u in zip(self._forms, best)], axis=0)
+        layers = np.zeros((2, best.shape[1]))
+        layers += sum(layer_errors(form, u, time, duration) for form, u in zip(self._forms, best))
         # A barrier takes its share of the energy from the rest, and so that share of the variation of u.
-        hidden = hidden_resistances(self._forms[0], self._energies[0], time)
+        hidden = hidden_resistances(finest.part, self._stiffness, self._energies[0], time)
         if share := total(finest.part, hidden) / max(total(finest.part, self._energies[0] + hidden), 1e-300):
             variation = max(norm**2 - sum(total(finest.part, finest.space.integrals(u)) ** 2 for u in best) / volume, 0)
             layers += [share**2 * variation * hidden / total(finest.part, hidden), hidden]

@@ -35,8 +35,8 @@ class Refinement(NamedTuple):
         parents = np.arange(part.n_elements)
         if part.comm.any((self.children > 1).any()):
             part, parents = subdivide(part, self.children)
-        for transport in model.transports.values():
-            part, sources = split_at_jumps(part, transport.diffusion, model.binder.start or 0.0)
+        for stiffness in model.stiffnesses:
+            part, sources = split_at_jumps(part, stiffness, model.binder.start or 0.0)
             parents = parents[sources]
         return part, parents, self.degrees[parents]
 

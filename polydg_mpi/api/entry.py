@@ -25,6 +25,8 @@ from polydg_mpi.drive.data_checks import (
 )
 from polydg_mpi.drive.memory_need import Footprint, footprint, require_room
 from polydg_mpi.drive.observers.probes import probe_points
+from polydg_mpi.drive.simulation import Simulation
+from polydg_mpi.drive.time_step.oscillator import Oscillator
 from polydg_mpi.errors import InputError
 from polydg_mpi.io.signals import note_ending, warning_held
 from polydg_mpi.launch import engine_name, world
@@ -148,9 +150,16 @@ def run_case(case: "Case", monitor: Monitor, write: bool = True) -> Solution:
 
 
 def check_case(case: "Case", monitor: Monitor) -> dict[str, Any]:
-    """Check the case against its mesh, without assembling or solving."""
+    """Check the case against its mesh, without solving. It assembles only to check a wave's explicit step."""
     job = Job(case.problem, case.load_mesh, case.settings, replace(case.output, restart=False))
-    job, part, _, _, found, _ = _prepare(job, monitor, thorough=True)
+    job, part, model, _, found, _ = _prepare(job, monitor, thorough=True)
+    if (
+        (time := job.settings.time)
+        and time.scheme == "leapfrog"
+        and not time.is_auto
+        and found.needed < found.available
+    ):
+        Oscillator(Simulation(part, model, job.settings, monitor)).require_stable(time)
     return {
         "dimension": part.dimension,
         "cells": part.facts.n_cells,
@@ -159,7 +168,7 @@ def check_case(case: "Case", monitor: Monitor) -> dict[str, Any]:
         "memory_mb": found.total,
         "checkpoint_mb": 0.0 if _is_saved(job.output) else found.checkpoint,
         "available_mb": found.available + max(found.total - found.needed, 0),
-        "steps": None if (time := job.settings.time) is None or time.is_auto else time.steps,
+        "steps": None if time is None or time.is_auto else time.steps,
     }
 
 

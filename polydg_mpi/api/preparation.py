@@ -28,9 +28,10 @@ from polydg_mpi.problem.fitting import require_fitting, unused_settings
 from polydg_mpi.problem.invariant_region import with_bounds
 from polydg_mpi.problem.model import Model
 from polydg_mpi.problem.settings import Output, Settings
+from polydg_mpi.problem.solid_form import SolidForm
 from polydg_mpi.problem.statement import Problem
 from polydg_mpi.problem.tags import Tags, per_material
-from polydg_mpi.problem.weak_form import model_of
+from polydg_mpi.problem.weak_form import WeakForm, model_of
 from polydg_mpi.space.polynomials import basis_sizes
 from polydg_mpi.space.space import require_basis_fits
 
@@ -132,7 +133,7 @@ def require_consistent(job: Job) -> None:
         raise InputError(f"the problem is a {type(problem).__name__}. Give a Diffusion, say, or another Problem")
     require_complete(type(problem))
     require_fitting(type(problem), job.settings)
-    if time and time.step is None and job.settings.accuracy is None:
+    if time and time.step is None and job.settings.accuracy is None and not problem._has_inertia:
         raise InputError("there is no time step. Give one, or 'auto', or an accuracy that chooses it")
     if job.output.restart and not (job.output.folder or job.output.checkpoint_folder):
         raise InputError("there is no folder to restart from. Give Output a folder")
@@ -145,8 +146,9 @@ def bind(job: Job, part: Part, monitor: Monitor) -> tuple[Job, Model]:
         if not any(given.endswith(notice) for given in monitor.notices):  # a case's reader gives it with its line
             monitor.notice(notice)
     with part.comm.together():
-        model = model_of(problem, Binder(part.facts, monitor, time.start if time else None))
-        settings = job.settings.with_steps(model.is_nonlinear)
+        binder = Binder(part.facts, monitor, time.start if time else None)
+        model = model_of(problem, binder, SolidForm if problem._is_solid else WeakForm)
+        settings = job.settings.with_steps(model.is_nonlinear, model.has_inertia)
         model.extension.check(settings.time, job.output)
         if settings.adapt:
             require_adaptable(model)

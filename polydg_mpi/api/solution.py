@@ -12,12 +12,14 @@ from polydg_mpi.api.points import PointValues
 from polydg_mpi.api.view import View
 from polydg_mpi.arrays import Floats
 from polydg_mpi.drive.simulation import Simulation
+from polydg_mpi.drive.solid_state import SolidState
 from polydg_mpi.mesh.model import Tag
 from polydg_mpi.parallel import inside_data
 from polydg_mpi.problem.statement import component_names
 from polydg_mpi.problem.tags import known_field
 from polydg_mpi.space.patches import over_cells
 from polydg_mpi.terms.boundary_flux import boundary_flux
+from polydg_mpi.terms.elasticity.stress import von_mises
 from polydg_mpi.terms.state import State
 
 
@@ -52,6 +54,8 @@ class Solution:
     def __call__(self, points: ArrayLike, field: str | None = None) -> Floats:
         """The values (...,) at (..., axis) points; NaN outside the mesh."""
         self._called("a solution's values")
+        if self._simulation.elastic and str(field).lower() == "von_mises":
+            return von_mises(self._each("stress", lambda u: self._values(u, points), -1))
         return self._each(field, lambda u: self._values(u, points), -1)
 
     def gradient(self, points: ArrayLike, field: str | None = None) -> Floats:
@@ -77,19 +81,25 @@ class Solution:
             total += patches.integrals(space.values(u, patches)).sum()
         return float(part.comm.sum(total))
 
-    def flux(self, tag: Tag = "all", field: str | None = None, *, advective: bool = False) -> float:
+    def flux(self, tag: Tag = "all", field: str | None = None, *, advective: bool = False) -> Any:
         """∮ n·a∇u over the boundary faces with this tag, with n outwards; with `advective`, ∮ n·(a∇u − b u).
 
         It is the method's own flux, so over the whole boundary it balances the source to the solver's tolerance.
-        `field` is a scalar that has a diffusion of its own.
+        `field` is a scalar that has a diffusion of its own. For a displacement it is the force ∮ σn, as (axis,).
         """
         self._called("flux")
         simulation, time = self._simulation, self._view.time or 0.0
-        name, names = (
-            known_field(field or simulation.model.main, simulation.operators, "flux"),
-            simulation.model.components,
+        model, unknowns = simulation.model, self._view.unknowns
+        name = known_field(field or model.main, [*[model.main] * bool(model.solid), *simulation.operators], "flux")
+        classes, names = (
+            set(model.binder.boundary.find(tag, "flux")),
+            [n for n in model.components if n in self._scalars],
         )
-        form, classes = simulation.operators[name].form(time), set(simulation.model.binder.boundary.find(tag, "flux"))
+        if name not in simulation.operators and unknowns is not None:
+            velocity = np.array(self._scalars["velocity"]) if model.has_inertia else None
+            forces = SolidState(simulation).forces(unknowns, time, velocity)
+            return np.sum([forces[number] for number in classes], axis=0)
+        form = simulation.operators[name].form(time)
         state = State(simulation.space, names, np.array([self._scalars[own][0] for own in names]))
         return boundary_flux(form, self._scalars[name][0], state, classes, time, advective)
 

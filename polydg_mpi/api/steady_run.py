@@ -9,6 +9,7 @@ from polydg_mpi.api.verdict import Verdict
 from polydg_mpi.api.view import View
 from polydg_mpi.drive.observers.probes import Probes
 from polydg_mpi.drive.simulation import Simulation
+from polydg_mpi.drive.solid_state import SolidState
 from polydg_mpi.drive.steady import Steady
 from polydg_mpi.mesh.part import Part
 from polydg_mpi.monitor import Monitor
@@ -32,7 +33,8 @@ def run_steady(
             simulation = Simulation(part, model, job.settings, monitor)
         steady = Steady(simulation)
     simulation = steady.simulation
-    view = View.of(simulation, model.fields(steady.x), requests)
+    states = {"stress": SolidState(simulation).stress(steady.x, 0.0)} if model.solid else {}
+    view = View.of(simulation, model.fields(steady.x) | states, requests, unknowns=steady.x)
     with monitor.phase("errors"):
         summary = describe(simulation, view) | measure_errors(simulation, view, steady.x) | steady.facts
         probes = Probes(simulation.space, model.main, job.output.probes, lambda: view.functions, None)

@@ -7,6 +7,7 @@ import numpy as np
 from polydg_mpi.api.view import View
 from polydg_mpi.arrays import Floats
 from polydg_mpi.drive.simulation import Simulation
+from polydg_mpi.drive.solid_state import SolidState
 from polydg_mpi.launch import engine_name
 from polydg_mpi.version import __version__
 
@@ -37,6 +38,16 @@ def _extent(view: View, name: str) -> dict[str, Any]:
     }
 
 
+def _of_solid(simulation: Simulation, view: View) -> dict[str, Any]:
+    """The reactions, and the greatest of von Mises' stress if that is shown."""
+    if not simulation.elastic or view.unknowns is None:
+        return {}
+    found: dict[str, Any] = {"reactions": SolidState(simulation).reactions(view.unknowns, view.time or 0.0)}
+    if "von_mises" in view.point_data:
+        found["von_mises"] = {"max": float(simulation.comm.max(view.point_data["von_mises"].max(initial=0.0)))}
+    return found
+
+
 def describe(simulation: Simulation, view: View) -> dict[str, Any]:
     """The part of the summary that every run has, but for times and files."""
     part, comm, facts, strategy = simulation.part, simulation.comm, simulation.part.facts, simulation.strategy
@@ -62,6 +73,7 @@ def describe(simulation: Simulation, view: View) -> dict[str, Any]:
         "field": model.main,
         "solution": _extent(view, model.main),
         **({"fields": further} if further else {}),
+        **_of_solid(simulation, view),
         "solver": {
             "kind": strategy.used or "none",
             "iterations": strategy.iterations,

@@ -61,8 +61,8 @@ def run_timed(
         del best
     restarts = Restarts(job, time, part, model, elements, history) if checkpoint_folder(output) else None
     saved = restarts.load(part, monitor) if restarts and output.restart else None
-    files.begin(part, model, monitor, resumed=saved is not None)
-    files.mesh_views(part, monitor)
+    if not model.has_inertia:  # a wave's step is checked after assembly, and earlier results must outlive a refusal
+        files.begin(part, model, monitor, resumed=saved is not None)
     timed = TimedRun(
         _as_chosen(job, time, part, degrees), part, model, requests, files, monitor, restarts, saved, degrees
     )
@@ -105,6 +105,8 @@ class TimedRun:
                 self.run = Transient(part, model, job.settings, requests, monitor, saved, degrees)
                 self._building = clock.perf_counter() - started
             self._resumed = None if saved is None else self.run.integrator.time
+            files.begin(part, model, monitor, resumed=saved is not None)
+            files.mesh_views(part, monitor)
             self._open_files()
             with monitor.phase("solve"):
                 self._stopped = self._march(asked_to_stop)
@@ -167,6 +169,7 @@ class TimedRun:
         view = View.of(
             run.simulation, run.fields(), run.requests, make_lattice=lambda: run.lattice, time=run.integrator.time
         )
+        view.unknowns = run.integrator.result() if run.simulation.elastic else None
         for observer in run.observers:
             view.maps |= observer.point_data()
             view.element_data |= observer.element_data()
@@ -214,9 +217,7 @@ class TimedRun:
         else:
             self._write_and_judge(verdict, view)
         self.view = view
-        view.hidden = {
-            name: integrator.state(name) for name in simulation.model.extension.states if name not in view.functions
-        }
+        view.hidden = {name: integrator.state(name) for name in simulation.model.states if name not in view.functions}
 
     def _like_exact(self) -> Floats:
         """The unknowns, with the mean of the exact solution where a constraint floats."""

@@ -55,7 +55,7 @@ class Verdict:
                 self.monitor.notice("OUTPUT error is not written, since ESTIMATE is 0")
             return
         with self.monitor.phase("estimate"):
-            estimate = estimate or estimate_error(simulation, x)
+            estimate = estimate or estimate_error(simulation, x, summary.get("time", {}).get("steps", 0))
             summary["estimate"] = estimate.summary() | self._facts
             if accuracy:
                 summary["estimate"]["reached"] = estimate.relative is not None and estimate.relative <= accuracy

@@ -16,17 +16,19 @@ from polydg_mpi.io.frames import write_frame
 from polydg_mpi.problem.requests import Requests
 from polydg_mpi.space.lattice import Lattice
 from polydg_mpi.space.space import Space
+from polydg_mpi.terms.elasticity.stress import von_mises
 
 
 @dataclass(eq=False)
 class View:
-    """Functions (element, mode), or (axis, element, mode) for a vector, of which the first is the main one.
+    """Functions (element, mode), or (component, element, mode) for a vector or a stress. The first is the main one.
 
     Attributes:
         exact: that of each component of the main function, if it has any.
         maps, element_data: (point,) values on the lattice, and (element,) values, which are shown beside them.
         hidden: further functions, which can be evaluated but are not written.
         domains: the materials of the functions that do not live on all. They are shown as NaN elsewhere.
+        unknowns: the (component, element, mode) x that the functions come from.
     """
 
     space: Space
@@ -39,6 +41,7 @@ class View:
     element_data: dict[str, Floats] = field(default_factory=dict)
     hidden: dict[str, Floats] = field(default_factory=dict)
     domains: Mapping[str, Collection[int]] = field(default_factory=dict)
+    unknowns: Floats | None = None
 
     @classmethod
     def of(cls, simulation: Simulation, functions: Mapping[str, Floats], requests: Requests, **others: Any) -> "View":
@@ -62,6 +65,8 @@ class View:
             data[name] = lattice.values(u) if u.ndim == 2 else np.column_stack([*map(lattice.values, u)])
             if name in self.domains:
                 data[name][~np.isin(self.space.part.materials[lattice.simplices], list(self.domains[name]))] = np.nan
+        if len(self.functions.get("stress", ())) == 6 and data["stress"].ndim == 2:
+            data["von_mises"] = von_mises(data["stress"])
         if self.exact:
             # It may be singular at a corner, which no quadrature point is.
             shown = next(iter(data.values()))

@@ -45,7 +45,8 @@ def _estimated(estimate: Mapping[str, Any], accuracy: float | None) -> str:
     parts = [f"{percent(estimate[name])} from {text}" for name, text in _CAUSES.items() if name in estimate]
     causes = f" ({', '.join(parts)})" * bool(parts)
     verdict = f"; ACCURACY {accuracy:g} is {'met' if estimate['reached'] else 'not reached'}" if accuracy else ""
-    return f"relative error {percent(estimate['relative'])}{causes}{verdict}"
+    when = f" at t = {estimate['at']:.4g}, before the wave has gone" if "at" in estimate else ""
+    return f"relative error {percent(estimate['relative'])}{when}{causes}{verdict}"
 
 
 def _listed(numbers: Mapping[str, Any], form: str) -> str:
@@ -67,13 +68,19 @@ def _report(summary: Mapping[str, Any], folder: Path, has_waves: bool) -> Iterat
         yield "Newton", f"iterations {newton['iterations']:,}"
     for name, extent in ({summary["field"]: summary["solution"]} | summary.get("fields", {})).items():
         yield name, _listed(extent, ".6g")
+    if stress := summary.get("von_mises"):
+        yield "von Mises", _listed(stress, ".6g")
+    if reactions := summary.get("reactions"):
+        yield "reactions", _listed({f"on {tag}": force for tag, force in reactions.items()}, ".6g")
     if estimate := summary.get("estimate"):
         yield "estimate", _estimated(estimate, summary["settings"]["ACCURACY"])
     if errors := summary.get("errors"):
         yield "error norms", _listed(errors, ".4e")
     activates = has_waves or summary["settings"].get("ACTIVATION")
     for name, probe in summary.get("probes", {}).items():
-        probe = probe if activates else probe | {"activation": None}
+        probe = (probe if activates else probe | {"activation": None}) | (
+            {"stress": None} if "von_mises" in probe else {}
+        )
         yield "probe", f"{name}: {_listed(probe, '.6g')}"
     memory = f"{max(summary['peak_memory_mb']):,.0f} MB" + " on the largest rank" * (summary["ranks"] > 1)
     yield "cost", f"{duration(summary['seconds']['total'])}, {memory}"

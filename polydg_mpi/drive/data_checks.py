@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from polydg_mpi.drive.observers.probes import probe_points
 from polydg_mpi.drive.simulation import Simulation, material_degrees
 from polydg_mpi.errors import InputError
 from polydg_mpi.expressions.calculus import time_switches
@@ -11,17 +12,21 @@ from polydg_mpi.expressions.tree import COMPARISONS, ZERO, postorder
 from polydg_mpi.mesh.part import Part
 from polydg_mpi.problem.model import Model
 from polydg_mpi.problem.settings import Settings
+from polydg_mpi.problem.statement import Labelled
 from polydg_mpi.space.cutting import jump_surfaces
 from polydg_mpi.space.patches import over_cells, over_facets
 from polydg_mpi.space.sampling import cells_for, constant_on
 from polydg_mpi.terms.coefficients import non_negative, semi_definite
+from polydg_mpi.terms.elasticity.solid import Solid
 
 _CONTRAST = 2.0
 _SLIVER = 1e-6  # a smaller share of a cell is left by a jump that follows its side
 
 
 def check_data(part: Part, model: Model, time: float, everything: bool) -> None:
-    """Refuse fibres without a direction; and if `everything`, the data that assembly would refuse."""
+    """Refuse impossible solids, and fibres without a direction; and if `everything`, what assembly would refuse."""
+    if model.solid:
+        _check_solid(part, model.solid, time, everything)
     fibres, transports = model.binder.given.get("fibres"), list(model.transports.values()) if everything else []
     with part.comm.together():
         for patches in over_cells(part, 2) if everything or fibres else ():
@@ -40,6 +45,27 @@ def check_data(part: Part, model: Model, time: float, everything: bool) -> None:
                 condition.value(condition.places(patches), time)
 
 
+def _check_solid(part: Part, solid: Solid, time: float, everything: bool) -> None:
+    with part.comm.together():
+        for margin, cause, remedy, may_vanish in solid.requirements:
+            if any(
+                not (formula.is_number and formula.value + may_vanish * 1e-300 > 0) for formula in margin.expressions
+            ):
+                for patches in cells_for(margin, time, part, 2):
+                    values = margin(patches, time)
+                    margin.refuse(patches, values < 0 if may_vanish else values <= 0, time, cause, remedy)
+        for support in solid.supports if everything else ():
+            for patches in over_facets(part, 2, support.facets(part)):
+                non_negative(support.spring, support.places(patches), time)
+                for datum in (*support.displacement, *support.traction):
+                    datum(support.places(patches), time)
+        for patches in over_cells(part, 2) if everything else ():
+            for datum in solid.source:
+                datum(patches, time)
+    for load in solid.inertia.point_loads if solid.inertia else ():
+        probe_points(part, {"source": Labelled(load.point.tolist(), load.origin)})
+
+
 def require_adaptable(model: Model) -> None:
     """The indicators of ADAPT know a source that depends on the unknowns, but no such diffusion or boundary flux."""
     for transport in model.transports.values():
@@ -53,7 +79,7 @@ def require_adaptable(model: Model) -> None:
 
 def notice_jumps_inside(part: Part, model: Model, time: float) -> None:
     """One polynomial cannot follow the kink that u has where the diffusion jumps, so a barrier would leak."""
-    for diffusion in dict.fromkeys(transport.diffusion for transport in model.transports.values()):
+    for diffusion in model.stiffnesses:
         if diffusion.unknowns or (diffusion.varies_in_cells and not jump_surfaces(diffusion)):
             continue
         low, high = np.full(part.n_elements, np.inf), np.zeros(part.n_elements)
@@ -65,13 +91,16 @@ def notice_jumps_inside(part: Part, model: Model, time: float) -> None:
                 np.minimum.at(low, patches.elements[kept], sizes.min(axis=1))
                 np.maximum.at(high, patches.elements[kept], sizes.max(axis=1))
         if count := int(part.comm.sum(np.count_nonzero(high > _CONTRAST * low))):
+            what = "diffusion" if any(diffusion is t.diffusion for t in model.transports.values()) else "stiffness"
             model.binder.monitor.notice(
-                f"The diffusion jumps inside {count:,} of {part.facts.n_elements:,} elements. Their polynomials cannot "
+                f"The {what} jumps inside {count:,} of {part.facts.n_elements:,} elements. Their polynomials cannot "
                 "follow that, and fluxes may be far too large. Make each region a material (REGION) whose border "
                 "follows the cells' faces, and agglomerate after that (NPOLY)"
                 + "; or add an ACCURACY, which cuts the mesh there"
                 * (not model.no_estimate)
             )
+            if what == "stiffness":  # once for both moduli
+                return
 
 
 def notice_conditions_outside(part: Part, model: Model) -> None:
@@ -88,7 +117,7 @@ def notice_conditions_outside(part: Part, model: Model) -> None:
 
 def notice_sampled_switches(model: Model) -> None:
     """Equal steps do not end where a datum switches."""
-    data = [datum for transport in model.transports.values() for datum in transport.sampled]
+    data = [] if model.has_inertia else model.sampled  # a wave's steps are short in any case
     origins = (d.origins[tag] for d in data for tag, formula in d.formulas.items() if time_switches(list(formula.flat)))
     for origin in dict.fromkeys(origins):
         remedy = "Keep the steps short there" + ", or use TIMESTEP auto" * (not model.no_estimate)

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from polydg_mpi.drive.simulation import element_degrees, material_degrees
+from polydg_mpi.drive.solid_solver import FACTORISED
 from polydg_mpi.errors import InputError, on_all_ranks
 from polydg_mpi.launch import engine_name
 from polydg_mpi.memory import available_bytes, peak_megabytes, resident_megabytes, shared_bytes
@@ -90,10 +91,43 @@ def _checkpoint_numbers(part: Part, model: Model, degree: int) -> float:
     return _PACKING * columns * _points(part, degree)[0]
 
 
+def _factor_numbers(part: Part, size: float, symmetric: bool) -> float:
+    """Those of a factorisation, and of its matrix, with this many unknowns in each element."""
+    elements, count, pairs = part.facts.n_elements, part.n_elements, part.interfaces.pairs.shape[1]
+    neighbours = 2 * pairs / max(count, 1)
+    fill = neighbours**1.5 * (0.26 * elements ** (1 / 3) if part.dimension == 3 else 0.15 * log2(elements + 1))
+    return size**2 * (min(fill, elements) * count * (1.5 if symmetric else 3) + 5 * (count + 2 * pairs))
+
+
+def _shown_cells(part: Part, degree: int) -> int:
+    most = max(part.n_simplices, MOST_CELLS // part.comm.size)
+    return min(max(part.n_simplices, part.n_elements * degree**part.dimension), most)
+
+
+def _numbers_of_solid(part: Part, model: Model, settings: Settings, degree: int, dofs: int, written: bool) -> float:
+    """As `_numbers`. It counts the divergence, which a compressible solid without a fluid does not need."""
+    d, count, pairs = part.dimension, part.n_elements, part.interfaces.pairs.shape[1]
+    modes, strains, has_fluid = basis_size(d, degree), basis_size(d, degree - 1), bool(model.transports)
+    width, blocks = d * modes, count + pairs
+    kept = blocks * (width**2 + has_fluid * modes**2) + count * (4 * width * strains + 3 * modes**2 + 40 * width)
+    kept += (2 * width * strains * (count + 2 * pairs) + 3 * part.n_simplices) + 5_000_000
+    solving = 0.0
+    if not (model.has_inertia and settings.time and settings.time.scheme != "newmark"):
+        lasting = d == 2 and settings.solver == "auto" and settings.time is not None and dofs <= FACTORISED
+        solving = width**2 * (2 * count + blocks / 2)
+        solving += 300 * count if part.facts.simplicial else 7 * (d * (d + 1)) ** 2 * (count + 2 * pairs)
+        if lasting or starts_direct(settings.solver, part.facts.n_elements, dofs) or engine_name() == "scipy":
+            solving = _factor_numbers(part, width + strains + has_fluid * modes, not has_fluid)
+    writing = 60 * written * _shown_cells(part, degree)
+    return kept + (solving + writing if settings.time else max(solving, writing))
+
+
 def _numbers(part: Part, model: Model, settings: Settings, degree: int, dofs: int, written: bool) -> float:
     """How many 8-byte numbers this rank will add, at its peak."""
     d, facts, count, pairs = part.dimension, part.facts, part.n_elements, part.interfaces.pairs.shape[1]
     modes, transports = basis_size(d, degree), list(model.transports.values())
+    if model.solid:
+        return _numbers_of_solid(part, model, settings, degree, dofs, written)
     symmetric = settings.method in ("auto", "SIP") and all(transport.velocity.is_zero for transport in transports)
     blocks, fields = count + pairs * (1 if symmetric else 2), len(model.components)
     copies = (3 if any(t.varies_in_time for t in transports) else 1) * (5 if model.combinations else fields)
@@ -109,11 +143,8 @@ def _numbers(part: Part, model: Model, settings: Settings, degree: int, dofs: in
     direct = starts_direct(settings.solver, facts.n_elements, dofs * fields // model.counted_components)
     if direct or engine_name() == "scipy":
         size = modes * fields if direct else 0.3 if facts.simplicial else d + 1
-        neighbours = 2 * pairs / max(count, 1)
-        fill = neighbours**1.5 * (0.26 * facts.n_elements ** (1 / 3) if d == 3 else 0.15 * log2(facts.n_elements + 1))
-        solving += size**2 * (min(fill, facts.n_elements) * count * (1.5 if symmetric else 3) + 5 * (count + 2 * pairs))
-    cells = min(max(part.n_simplices, count * degree**d), max(part.n_simplices, MOST_CELLS // part.comm.size))
-    writing = written * cells * (40 if facts.simplicial and degree == 1 else 22)
+        solving += _factor_numbers(part, size, symmetric)
+    writing = written * _shown_cells(part, degree) * (40 if facts.simplicial and degree == 1 else 22)
     if model.is_nonlinear:
         points, shared = _points(part, ceil(nonlinear_degree(d, degree) / 2))
         kept += points * (d + 6 + 3 * fields + (0 if shared else modes))

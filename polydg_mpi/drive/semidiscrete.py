@@ -19,7 +19,8 @@ from polydg_mpi.solvers.linear import LinearSolver
 from polydg_mpi.solvers.systems import Coupling, System, add_images, add_weighted
 from polydg_mpi.terms.load_in_time import Step
 
-_STALE = 1.6  # the factor by which the step may change under one preconditioner
+STALE = 1.6
+"""The factor by which the step may change under one preconditioner."""
 
 
 class Semidiscrete:
@@ -154,6 +155,11 @@ class Semidiscrete:
         solvers = (self._solver(rows, time, shift) for rows in self._groups)
         return np.concatenate([solver.solve(b[rows], 1e-300, 1e-2) for solver, rows in zip(solvers, self._groups)])
 
+    def start(self, x: Floats, time: float) -> None:
+        """Complete the projected initial values, in place."""
+        self.freeze(x)
+        self.settle(x, time)
+
     def settle(self, x: Floats, time: float) -> None:
         """Make the constraints agree with the other components, in place."""
         if not self.constraints:
@@ -187,7 +193,8 @@ class Semidiscrete:
 
     def floating_constraints(self, time: float) -> list[int]:
         """The constraints that are fixed only up to a constant on some piece."""
-        return [row for row in self.constraints if self.null_space(row, time).any and self._is_floating(row)]
+        scalars = [row for row in self.constraints if not self.simulation.elastic]
+        return [row for row in scalars if self.null_space(row, time).any and self._is_floating(row)]
 
     def fastest_growth(self, time: float) -> float:
         """The largest rate at which reactions amplify a perturbation, as far as the last solve has seen.
@@ -224,7 +231,7 @@ class Semidiscrete:
         matrices, key = [coupling.matrix for coupling in couplings], tuple(rows)
         size = float(self.simulation.comm.max(shift[rows].max(initial=0.0))) if self._steps_vary else 1.0
         _, earlier, built = self._solvers.get(key, (None, [], 0.0))
-        if earlier != matrices or not built / _STALE <= size <= built * _STALE:
+        if earlier != matrices or not built / STALE <= size <= built * STALE:
             self._solvers.pop(key, None)  # frees its memory first
             solver = LinearSolver(System(couplings, shift[rows]), self.simulation.modes, self.simulation.strategy)
             self._solvers[key] = solver, matrices, size

@@ -6,10 +6,12 @@ from functools import cache, cached_property, partial, reduce
 import numpy as np
 
 from polydg_mpi.arrays import Floats, Ints
+from polydg_mpi.drive.rigid_motions import RigidMotions
+from polydg_mpi.drive.solid_solver import is_condensed
 from polydg_mpi.mesh.part import Part
 from polydg_mpi.mesh.pieces import Pieces, pieces_of
 from polydg_mpi.monitor import Monitor
-from polydg_mpi.problem.model import Model
+from polydg_mpi.problem.model import FLUID_CONTENT, Model
 from polydg_mpi.problem.settings import FIRST_DEGREE, Settings, Time, check_degree
 from polydg_mpi.problem.tags import Tags, per_material
 from polydg_mpi.solvers.coarse import LinearModes
@@ -20,9 +22,13 @@ from polydg_mpi.space.lattice import Lattice
 from polydg_mpi.space.polynomials import basis_size
 from polydg_mpi.space.rules import PointSet, Rules
 from polydg_mpi.space.space import Space, linear_modes
-from polydg_mpi.terms.form import Method
-from polydg_mpi.terms.norms import Errors, errors
+from polydg_mpi.terms.elasticity.form import ElasticForm
+from polydg_mpi.terms.elasticity.norms import displacement_errors, strain_energies
+from polydg_mpi.terms.form import Form, Method
+from polydg_mpi.terms.norms import Errors, energies, errors
 from polydg_mpi.terms.operator import Operator
+
+_UNFELT = 1e-2
 
 
 def material_degrees(settings: Settings, materials: Tags) -> dict[int, int]:
@@ -43,10 +49,11 @@ def element_degrees(part: Part, degrees: dict[int, int]) -> Ints:
 
 
 def choose_method(settings: Settings, part: Part, model: Model | None = None) -> Method:
-    """`auto` is the model's own choice; else SIP on simplices, with a penalty or with ADAPT; else the lifted form."""
+    """`auto` is the model's own choice; else SIP for scalars on simplices, with a penalty or ADAPT; else lifted."""
     name, adaptive = settings.method, settings.adapt is not None
     if name == "auto":
-        usual = "SIP" if part.facts.simplicial or settings.penalty or adaptive else "lifted"
+        is_plain = part.facts.simplicial and not (model and model.solid)
+        usual = "SIP" if is_plain or settings.penalty or adaptive else "lifted"
         name = (model and model.extension.method) or usual
     return Method(name, settings.penalty, adaptive)
 
@@ -80,10 +87,14 @@ class Simulation:
         self.start = settings.time.start if settings.time else 0.0
         self._rules = rules = cache(partial(Rules, self.space, settings.adapt is not None))
         finest_points = cache(lambda: rules().on(degrees=highest))
+        of_scalars = choose_method(settings, part) if model.solid else method
         self.operators = {
-            name: Operator(self.space, transport, method, self.start, finest_points)
+            name: Operator(self.space, transport, of_scalars, self.start, finest_points)
             for name, transport in model.transports.items()
         }
+        self.elastic = ElasticForm(self.space, model.solid, method) if model.solid else None
+        if self.elastic:  # the solver's nodal basis is one of scalars, and does not change the result
+            self.strategy.nodal = None
 
     @property
     def rules(self) -> Rules:
@@ -92,10 +103,15 @@ class Simulation:
     @cached_property
     def pieces(self) -> dict[str, Pieces]:
         """Those of each component's domain, by its name. Collective."""
-        materials = {
-            name: self.model.transports[self.model.measuring(name)].materials for name in self.model.components
-        }
-        return {name: pieces_of(self.part, own) for name, own in materials.items()}
+        transports = {name: self.model.transports.get(name) for name in self.model.components}
+        return {name: pieces_of(self.part, own.materials if own else None) for name, own in transports.items()}
+
+    @cached_property
+    def free_motions(self) -> RigidMotions:
+        """Those of a solid without inertia, whose matrix is pinned by the first call. Collective."""
+        assert self.elastic is not None
+        (free := RigidMotions(self.elastic, self.monitor)).pin()
+        return free
 
     @cached_property
     def nonlinear_points(self) -> PointSet:
@@ -109,6 +125,8 @@ class Simulation:
 
     def is_definite(self) -> bool:
         """Whether the steady problem is linear, symmetric and positive, so that CG tests what is like the error."""
+        if self.elastic:
+            return is_condensed(self.elastic)
         return not self.model.is_nonlinear and all(
             c.matrix.symmetric and not c.matrix.growth for c in self.couplings(0.0)
         )
@@ -133,6 +151,26 @@ class Simulation:
             squares[self.model.rows(unknown.name)] = squares[self.model.rows(unknown.name)].sum()
         return np.sqrt(squares)
 
+    def floors(self, x: Floats) -> Floats:
+        """(component,) norms below which a component of x is too small to count, as a pressure beside the stress."""
+        floors, d = np.zeros(len(x)), self.part.dimension
+        if self.elastic and len(x) > d:
+            moduli, energies = self.elastic.moduli.normal[: x.shape[1]], strain_energies(self.elastic, [x[:d]])[0]
+            stress, strain = np.sqrt(self.comm.sum(np.array([energies @ moduli, energies @ (1 / moduli)])))
+            floors[d:] = [strain if name == FLUID_CONTENT else stress for name in self.model.components[d:]]
+        return _UNFELT * floors
+
+    def forms(self, name: str, time: float) -> list[Form]:
+        """Those of an unknown's components; none for a displacement. Collective."""
+        return [self.operators[own].form(time) for own in self.model.parts[name] if own in self.operators]
+
+    def energies(self, name: str, functions: list[Floats], time: float) -> Floats:
+        """(function, element) the energies of (component, element, mode) functions like an unknown. Collective."""
+        if self.elastic and name == self.model.main:
+            return strain_energies(self.elastic, functions)
+        forms = self.forms(name, time)
+        return np.sum([energies(form, list(own), time) for form, *own in zip(forms, *functions)], axis=0)
+
     def lattice(self) -> Lattice:
         """The points on which functions are shown, which suit every degree that an element may get. Collective."""
         degrees = self.space.degrees[: self.part.n_elements]
@@ -141,6 +179,9 @@ class Simulation:
     def errors(self, name: str, x: Floats, time: float) -> Errors:
         """Those of an unknown or a combination, against its exact value. Collective."""
         model = self.model
+        if self.elastic and name == model.main:
+            exact = [model.exact[own] for own in model.parts[name]]
+            return displacement_errors(self.elastic, x[model.rows(name)], exact, time)
         forms = {part: self.operators[model.measuring(part)].form(time) for part in model.parts[name]}
         parts = (errors(form, combined(model.weights(n), x), model.exact[n], time) for n, form in forms.items())
         return reduce(Errors.joined, parts)

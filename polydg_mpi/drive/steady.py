@@ -9,6 +9,7 @@ from polydg_mpi.drive.data_checks import notice_idle_data
 from polydg_mpi.drive.simulation import Simulation
 from polydg_mpi.drive.steady_linear import LinearSteady
 from polydg_mpi.drive.steady_nonlinear import NonlinearSteady
+from polydg_mpi.drive.steady_solid import solid_at_rest
 from polydg_mpi.problem.settings import Adapt
 from polydg_mpi.terms.indicators import squared_indicators
 
@@ -33,7 +34,7 @@ class Steady:
         self.history: list[list[float]] = []
         self.indicator: Floats | None = None
         self._nonlinear = NonlinearSteady(simulation) if model.is_nonlinear else None
-        self._linear = [] if self._nonlinear else [LinearSteady(simulation, name) for name in model.components]
+        self._linear = [] if self._nonlinear else [LinearSteady(simulation, name) for name in model.transports]
         self.x = self._solve(guess)
         while simulation.settings.adapt and self._raise_degrees(simulation.settings.adapt):
             self.x = self._solve(self.x if self._nonlinear else None)
@@ -44,6 +45,8 @@ class Steady:
         notice_idle_data(simulation)
 
     def _solve(self, guess: Floats | None) -> Floats:
+        if self.simulation.elastic:
+            return solid_at_rest(self.simulation, guess)
         if self._nonlinear:
             return self._nonlinear.solve(guess)
         solutions = [one.solve(None if guess is None else guess[row]) for row, one in enumerate(self._linear)]

@@ -10,6 +10,7 @@ from polydg_mpi.drive.data_checks import notice_idle_data
 from polydg_mpi.drive.observers.degree_adaptivity import Adapter
 from polydg_mpi.drive.observers.energy_error import EnergyError
 from polydg_mpi.drive.observers.observer import Observer
+from polydg_mpi.drive.observers.peak_motion import PeakMaps, PeaksAtProbes
 from polydg_mpi.drive.observers.probes import Probes
 from polydg_mpi.drive.records import Archive, Archived, Saved
 from polydg_mpi.drive.simulation import Simulation
@@ -17,7 +18,7 @@ from polydg_mpi.drive.time_step.marching import integrator_for
 from polydg_mpi.mesh.distribute import balanced_owners, carry, migrate
 from polydg_mpi.mesh.part import Part
 from polydg_mpi.monitor import Monitor
-from polydg_mpi.problem.model import Model
+from polydg_mpi.problem.model import PEAKS, Model
 from polydg_mpi.problem.requests import Requests
 from polydg_mpi.problem.settings import Settings
 from polydg_mpi.space.lattice import Lattice
@@ -48,6 +49,13 @@ class Transient:
         self.adapter = Adapter(self.integrator, settings.adapt, self.tally["history"]) if settings.adapt else None
         self.probes = Probes(self.space, model.main, requests.output.probes, self.fields, requests.output.activation)
         self.observers: list[Observer] = [self.probes, *filter(None, [self.adapter]), *model.extension.observers(self)]
+        if model.has_inertia:
+            self.observers += (
+                [PeaksAtProbes(self.space, self.probes.names, self.probes.points)] if self.probes.names else []
+            )
+            self.observers += (
+                [PeakMaps(self.lattice, maps)] if (maps := [n for n in PEAKS if n in requests.names]) else []
+            )
         if self.adapter and model.has_exact(model.main) and not any(isinstance(o, EnergyError) for o in self.observers):
             self.observers.append(EnergyError(self.tally["energy"]))
         if saved is None:
@@ -65,7 +73,7 @@ class Transient:
     def fields(self) -> dict[str, Floats]:
         """The unknowns, their combinations and the chosen states, as in `Model.fields`."""
         model = self.simulation.model
-        states = [name for name in self.requests.names if name in model.extension.states]
+        states = [name for name in self.requests.names if name in model.states]
         return model.fields(self.integrator.result()) | {name: self.integrator.state(name) for name in states}
 
     def advance(self, until: float = np.inf) -> None:

@@ -1,6 +1,6 @@
 """A scalar, vector or tensor that has a formula in each material."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Protocol
@@ -66,6 +66,11 @@ class Field:
     @property
     def varies_in_cells(self) -> bool:
         return bool(self.unknowns) or not self.variables.isdisjoint(AXES)
+
+    def origin_of(self, variables: Collection[str]) -> str:
+        """Where the first formula was given that has any of these variables."""
+        uses = (tag for tag, f in self.formulas.items() if any(not e.variables.isdisjoint(variables) for e in f.flat))
+        return self.origins[next(uses)]
 
     def map(self, function: Callable[..., Any], *others: "Field") -> "Field":
         """Combine formulas material by material. Scalars are passed as expressions, the rest as object arrays."""

@@ -66,7 +66,9 @@ class Expression:
     def __rsub__(self, other: "Operand") -> "Expression":
         return apply("-", other, self)
 
-    def __mul__(self, other: "Operand") -> "Expression":
+    def __mul__(self, other: Any) -> Any:
+        if isinstance(other, np.ndarray) and other.dtype == object:  # a vector or a tensor of formulas
+            return np.frompyfunc(self.__mul__, 1, 1)(other)
         return apply("*", self, other)
 
     def __truediv__(self, other: "Operand") -> "Expression":

@@ -94,6 +94,12 @@ class Part:
         return self.reduce(np.add, self.volumes)
 
     @cached_property
+    def centroids(self) -> Floats:
+        """(element, axis) those of the owned elements."""
+        moments = self.points.take(self.simplices.T, axis=0).mean(axis=0) * self.volumes[:, None]
+        return self.reduce(np.add, moments) / self.element_volumes[:, None]
+
+    @cached_property
     def element_materials(self) -> Ints:
         """(element,) the material of each owned element's first simplex."""
         return self.materials[self.starts[:-1]]

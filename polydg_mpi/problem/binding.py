@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from dataclasses import is_dataclass
 from numbers import Real
 from typing import Any
 
@@ -16,7 +17,7 @@ from polydg_mpi.expressions.tree import AXES, ZERO, Expression, number, substitu
 from polydg_mpi.mesh.facts import MeshFacts
 from polydg_mpi.monitor import Monitor
 from polydg_mpi.names import spellings
-from polydg_mpi.problem.statement import CellArray, Condition, Data, Labelled, Layered, Unknown
+from polydg_mpi.problem.statement import CellArray, Data, Labelled, Layered, Unknown
 from polydg_mpi.problem.tags import Tags
 from polydg_mpi.space.patches import array_variable
 
@@ -241,6 +242,6 @@ def cell_arrays(data: Any) -> set[str]:
     """The names of the mesh's cell arrays that the data use."""
     if isinstance(data, CellArray):
         return {data.name}
-    data = vars(data) if isinstance(data, Labelled | Condition) else data
+    data = vars(data) if is_dataclass(data) and not isinstance(data, Expression | type) else data
     inner = data.values() if isinstance(data, Mapping) else data if isinstance(data, list | tuple) else ()
     return set().union(*map(cell_arrays, inner))

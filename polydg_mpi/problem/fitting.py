@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 
 from polydg_mpi.errors import InputError
-from polydg_mpi.problem.settings import Adapt, Output, Settings
+from polydg_mpi.problem.settings import WAVE_SCHEMES, Adapt, Output, Settings
 from polydg_mpi.problem.statement import Problem
 
 
@@ -27,6 +27,12 @@ def require_fitting(kind: type[Problem], settings: Settings) -> None:
         raise InputError(f"a {kind.name} problem {'has no' if settings.time else 'needs'} time steps. {remedy}")
     if settings.time:
         require_scheme(kind, settings.time.scheme)
+    if kind._is_solid and settings.method in ("IIP", "NIP"):
+        raise InputError(
+            f"a {kind.name} problem has no METHOD {settings.method}, which is not symmetric. Use auto or SIP"
+        )
+    if kind._is_solid and settings.adapt:
+        raise InputError(f"a {kind.name} problem has no ADAPT. Use ACCURACY in its place")
     if settings.accuracy:
         require_estimate(kind)
 
@@ -34,7 +40,7 @@ def require_fitting(kind: type[Problem], settings: Settings) -> None:
 def unused_settings(kind: type[Problem], settings: Settings, output: Output) -> Iterator[tuple[str, str]]:
     """The keyword of each setting that has no effect, and the notice for it."""
     time, adapt = settings.time, settings.adapt
-    if time and time.is_auto and time.scheme != "auto":
+    if time and time.is_auto and time.scheme not in ("auto", *WAVE_SCHEMES):
         yield "SCHEME", f"Automatic steps have a scheme of their own, so {time.scheme} is not used"
     elif time and time.theta != 0.5 and time.scheme != "theta":
         yield "SCHEME", f"The scheme {time.scheme} takes no theta, so {time.theta:g} is not used"

@@ -3,6 +3,7 @@
     m_i ∂u_i/∂t + Σ_k w_ki L_k(Σ_j w_kj u_j) = 0.
 
 Most operators act on one component alone. A component without a mass m is held by its equation at all times.
+The components of a solid's displacement have no transport operators; their terms are those of its `Solid`.
 """
 
 from collections.abc import Mapping, Sequence
@@ -18,7 +19,14 @@ from polydg_mpi.problem.binding import Binder
 from polydg_mpi.problem.settings import Output, Time
 from polydg_mpi.problem.statement import Unknown
 from polydg_mpi.solvers.systems import Weights, combined
+from polydg_mpi.terms.elasticity.solid import Solid
 from polydg_mpi.terms.transport import Transport
+
+EXCESS_STRESS, FLUID_CONTENT = "excess stress", "fluid content"
+"""The auxiliary components of a solid: π of terms/elasticity, and ζ of drive/consolidation.py."""
+
+PEAKS = ("pgd", "pgv", "pga")
+"""The peak ground displacement, velocity and acceleration."""
 
 
 class Extension:
@@ -78,6 +86,8 @@ class Model:
         combinations: the weights w of further fields that are sums of components.
         bounds: the range that the true solution is known to keep.
         no_estimate: why its error cannot be estimated, if so.
+        solid: the data of the main unknown, if that is a displacement.
+        auxiliaries: further components, which are solved for but not shown.
     """
 
     name: str
@@ -91,6 +101,8 @@ class Model:
     bounds: Mapping[str, tuple[float, float]] = field(default_factory=dict)
     extension: Extension = field(default_factory=Extension)
     no_estimate: str = ""
+    solid: Solid | None = None
+    auxiliaries: Sequence[str] = ()
 
     @property
     def main(self) -> str:
@@ -100,7 +112,34 @@ class Model:
     @cached_property
     def components(self) -> list[str]:
         """Their names, in the order of the first axis of the (component, element, mode) unknowns x."""
-        return [name for unknown in self.unknowns for name in unknown.components(self.binder.facts.dimension)]
+        return [*(name for unknown in self.unknowns for name in self.parts[unknown.name]), *self.auxiliaries]
+
+    @property
+    def has_inertia(self) -> bool:
+        """Whether it is of second order in time."""
+        return bool(self.solid and self.solid.inertia)
+
+    @property
+    def states(self) -> list[str]:
+        """The further fields that can be shown and evaluated."""
+        of_solid = ["stress", *["velocity", "acceleration"] * self.has_inertia] if self.solid else []
+        return [*of_solid, *self.extension.states]
+
+    @property
+    def data(self) -> list[Field]:
+        """All coefficients and loads."""
+        return [*(f for t in self.transports.values() for f in t.fields), *(self.solid.loads if self.solid else ())]
+
+    @property
+    def sampled(self) -> list[Field]:
+        """The data that a time step takes at its levels, and not by their integral over the step."""
+        return [*(f for t in self.transports.values() for f in t.sampled), *(self.solid.loads if self.solid else ())]
+
+    @property
+    def stiffnesses(self) -> list[Field]:
+        """The tensors at whose jumps the solution has a kink."""
+        diffusions = dict.fromkeys(transport.diffusion for transport in self.transports.values())
+        return [*diffusions, *(self.solid.stiffnesses() if self.solid else ())]
 
     @cached_property
     def parts(self) -> dict[str, list[str]]:
@@ -116,7 +155,7 @@ class Model:
     @property
     def counted_components(self) -> int:
         """How many count as degrees of freedom in reports. Where operators share components, only the main one does."""
-        return 1 if self.combinations else len(self.components)
+        return 1 if self.combinations else len(self.components) - len(self.auxiliaries)
 
     def rows(self, name: str) -> slice:
         """Where an unknown's components lie in x."""

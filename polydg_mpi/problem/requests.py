@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from polydg_mpi.problem.model import Model
+from polydg_mpi.problem.model import PEAKS, Model
 from polydg_mpi.problem.settings import Output
 from polydg_mpi.problem.tags import known_field, labelled
 
@@ -25,8 +25,12 @@ class Requests(NamedTuple):
 def requests_of(output: Output, model: Model) -> Requests:
     """Refuses a field that the model cannot show."""
     always = [*model.parts, *["error"] * bool(model.exact or not model.no_estimate)]
-    known = list(dict.fromkeys([*always, "gradient", *model.extension.outputs, *model.extension.states]))
+    of_solid = ["von_mises", *PEAKS * model.has_inertia] if model.solid else []
+    known = list(dict.fromkeys([*always, "gradient", *of_solid, *model.extension.outputs, *model.states]))
     entries = [
         labelled(name, "fields") for name in ([output.fields] if isinstance(output.fields, str) else output.fields)
     ]
-    return Requests(list(dict.fromkeys(known_field(entry.value, known, entry.origin) for entry in entries)), output)
+    names = [known_field(entry.value, known, entry.origin) for entry in entries]
+    # The stress brings von Mises' with it, and is what a solid at rest is solved for.
+    names += ["stress"] * bool("von_mises" in names or (model.solid and model.binder.start is None))
+    return Requests(list(dict.fromkeys(names)), output)

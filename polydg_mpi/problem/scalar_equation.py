@@ -23,7 +23,7 @@ from polydg_mpi.terms.transport import BoundaryCondition, Transport
 
 def rate(of: Field) -> Field:
     """∂/∂t."""
-    return of.map(lambda formula: derivative(formula, "t", 1e-4))
+    return of.map_entries(lambda formula: derivative(formula, "t", 1e-4))
 
 
 @dataclass

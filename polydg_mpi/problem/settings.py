@@ -19,9 +19,12 @@ SOLVERS = ("auto", "direct", "iterative")
 INDICATORS = ("full", "residual", "jump")
 FIRST_STEPS, FIRST_DEGREE = 16, 2
 """Where a run to a given accuracy starts: its steps unless it is told, and its least degree."""
+WAVE_SCHEMES = ("leapfrog", "newmark")
 SCHEMES = (*PLAIN_SCHEMES, "semi-implicit", "quasi-implicit", "godunov", "strang")
 STEP_TOLERANCE = 1e-3
 """That of automatic steps, unless it or an accuracy is given."""
+WAVE_TOLERANCE = 1e-2
+"""That of a wave whose step is left out."""
 
 
 def _choose(owner: object, name: str, choices: Sequence[str]) -> None:
@@ -81,7 +84,8 @@ class Time:
     """The steps from `start` to `stop`.
 
     A number for `step` makes them equal; it is shortened, with a notice, if it does not divide the interval. With
-    "auto" they are chosen so that their relative error is about `tolerance`. A run to a given accuracy needs no `step`.
+    "auto" they are chosen so that their relative error is about `tolerance`. Waves, and a run to a given accuracy,
+    need no `step`.
     """
 
     step: Any = None
@@ -107,7 +111,7 @@ class Time:
                 f"the steps' tolerance is {self.tolerance!r}. Use a relative error from 1e-11 to below 1, "
                 "with the step auto"
             )
-        _choose(self, "scheme", SCHEMES)
+        _choose(self, "scheme", (*SCHEMES, *WAVE_SCHEMES))
         if not -math.inf < self.start < self.stop < math.inf:
             raise InputError(f"the stop time, {self.stop:g}, is not after the start time, {self.start:g}. Raise it")
         if not 0 <= self.theta <= 1:
@@ -136,7 +140,10 @@ class Time:
         """That of the scheme's error in the step."""
         if self.is_auto:
             return 4
-        second = self.scheme in ("auto", "cn", "bdf2", "strang") or (self.scheme, self.theta) == ("theta", 0.5)
+        second = self.scheme in ("auto", "cn", "bdf2", "strang", *WAVE_SCHEMES) or (self.scheme, self.theta) == (
+            "theta",
+            0.5,
+        )
         return 3 if self.scheme == "bdf3" else 2 if second else 1
 
     @property
@@ -153,7 +160,8 @@ def in_steps(time: Time, count: int) -> Time:
 
 def to_tolerance(time: Time, tolerance: float) -> Time:
     """The same interval, in automatic steps."""
-    return Time("auto", time.stop, time.start, tolerance=min(max(tolerance, 1e-11), 0.5))
+    scheme = time.scheme if time.scheme in WAVE_SCHEMES else "auto"
+    return Time("auto", time.stop, time.start, scheme, tolerance=min(max(tolerance, 1e-11), 0.5))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -189,9 +197,15 @@ class Settings:
             raise InputError(f"tolerance is {self.tolerance:g}. Use a relative residual below 1, such as 1e-10")
         self._check_accuracy()
 
-    def with_steps(self, nonlinear: bool) -> "Settings":
+    def with_steps(self, nonlinear: bool, inertia: bool = False) -> "Settings":
         """With the step, or the steps' tolerance, that a run starts from if it was not given one."""
         time = self.time
+        if time and inertia:
+            time = replace(time, scheme="leapfrog" if time.scheme == "auto" else time.scheme)
+            # Refinement would make a given explicit step unstable.
+            if time.step is None or (self.accuracy and not time.tolerance and time.scheme == "leapfrog"):
+                time = to_tolerance(time, self.accuracy / 4 if self.accuracy else WAVE_TOLERANCE)
+            return replace(self, time=time).with_steps(nonlinear)
         if time is None or (time.step is not None and not time.is_auto) or time.tolerance:
             return self
         if time.step is None and not (nonlinear and time.scheme == "auto"):

@@ -1,6 +1,6 @@
 """What all problems have. A case file and a Python program both build a subclass of `Problem`."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import MISSING, dataclass, field, fields
 from typing import Any, ClassVar, NamedTuple
 
@@ -62,7 +62,15 @@ class Robin:
 
 
 Condition = Dirichlet | Neumann | Robin
-Boundary = Mapping[Tag, Condition | Labelled]
+Boundary = Mapping[Tag, Any]
+"""face tag → a `Condition`, or one of the problem's own."""
+
+
+class ConditionLine(NamedTuple):
+    """A boundary keyword of a problem's own: its line's form, and `read(line, values)`, which gives the condition."""
+
+    arguments: str
+    read: Callable[..., Any]
 
 
 @dataclass(frozen=True)
@@ -83,8 +91,9 @@ class Unknown:
 
 
 def component_names(name: str, count: int) -> list[str]:
-    """Those of a field with this many components."""
-    return [name] if count == 1 else [f"{name}_{axis}" for axis in AXES[:count]]
+    """Those of a field with this many components. Six are those of a symmetric tensor."""
+    suffixes = ("xx", "yy", "zz", "xy", "yz", "xz") if count == 6 else AXES[:count]
+    return [name] if count == 1 else [f"{name}_{suffix}" for suffix in suffixes]
 
 
 def unknowns_of(declared: Sequence[str | Unknown] | str) -> list[Unknown]:
@@ -145,6 +154,11 @@ class Problem:
     """For a problem that checks the fields' names itself, and has no unknown in its formulas: those with conditions."""
     _instead: ClassVar[Mapping[str, str]] = {}
     """A keyword of other problems → what to write in this one."""
+    _conditions: ClassVar[Mapping[str, ConditionLine]] = {}
+    _is_solid: ClassVar[bool] = False
+    """Whether `define` takes a `SolidForm`."""
+    _has_inertia: ClassVar[bool] = False
+    """Whether it is of second order in time, so that it starts with a velocity too, and can choose its step."""
 
     source: Data = None
     exact: Data = None

@@ -210,9 +210,9 @@ class WeakForm:
         return table
 
 
-def model_of(problem: Problem, binder: Binder) -> Model:
-    """The problem, bound to the binder's mesh."""
-    return WeakForm(problem, binder)._model()
+def model_of(problem: Problem, binder: Binder, form: type[WeakForm] = WeakForm) -> Model:
+    """The problem, bound to the binder's mesh. Its `define` takes this kind of form."""
+    return form(problem, binder)._model()
 
 
 def _first_origin(entry: Labelled) -> str:

@@ -74,10 +74,12 @@ class Engine(Protocol):
         definite: bool,
         plain: bool,
         prefix: str,
+        saddle: bool = False,
     ) -> Krylov:
         """CG if the matrix is symmetric and definite, else GMRES. An assembled preconditioner is factorised.
 
         CG tests the preconditioned residual, which is like the error, unless `plain`. GMRES tests the plain one.
+        A symmetric `saddle` point has a positive preconditioner, and may get MINRES.
         The user's options reach it by this prefix.
         """
 

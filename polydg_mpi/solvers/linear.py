@@ -9,10 +9,11 @@ import numpy as np
 from polydg_mpi.arrays import Floats, Ints
 from polydg_mpi.errors import PolyDGError, SolverError, on_all_ranks
 from polydg_mpi.monitor import Monitor
+from polydg_mpi.parallel import Comm
 from polydg_mpi.solvers import kernels
 from polydg_mpi.solvers.assembled import sparse_rows
 from polydg_mpi.solvers.coarse import LinearModes
-from polydg_mpi.solvers.engine import Assembled, Krylov, Outcome, engine
+from polydg_mpi.solvers.engine import Assembled, Krylov, Map, Outcome, engine
 from polydg_mpi.solvers.interleaving import interleaved, separated
 from polydg_mpi.solvers.multigrid import Multigrid, NotPositive
 from polydg_mpi.solvers.systems import System
@@ -55,14 +56,55 @@ class Strategy:
     newton: list[float] = field(default_factory=list, init=False)
     newton_iterations: int = field(default=0, init=False)
 
+    def record(self, outcome: Outcome) -> None:
+        """Count a solve that has converged."""
+        self.solves, self.iterations = self.solves + 1, self.iterations + outcome.iterations
+        self.residual = outcome.residual * outcome.share
+
+    def may_fall_back(self, unknowns: int, definite: bool) -> bool:
+        """Whether the direct solver may take over from an iterative one."""
+        options = ("pc_type", "ksp_type", "ksp_max_it", "ksp_rtol")
+        users = any(engine().user_chose(self.prefix + option) for option in options)
+        return self.kind == "auto" and not users and not (self.penalty and definite) and unknowns <= _FALLBACK_UNKNOWNS
+
+    def hand_over(self, outcome: Outcome, direct: bool, unknowns: int, definite: bool) -> None:
+        """After a failure: say that the direct solver takes over, or raise an error if it cannot."""
+        cause = f"{outcome.failure} after {outcome.iterations} iterations, at a residual of {outcome.residual:.1e}"
+        if direct or not self.may_fall_back(unknowns, definite):
+            raise self.failure(cause, "INDEFINITE" in cause or definite, direct)
+        self.monitor.notice(f"The iterative solver stopped with {cause}. The direct solver takes over.")
+
+    def failure(self, cause: str, indefinite: bool, direct: bool) -> PolyDGError:
+        """The error, with a remedy."""
+        remedy = "Try SOLVER direct, a larger TOL, or other PETSc options"
+        if direct or _SINGULAR in cause:
+            remedy = (
+                "Check that the coefficients and boundary conditions determine the solution everywhere, and that no "
+                "part is over 1e9 times stiffer, or conducts that much better, than its surroundings"
+            )
+        if self.penalty is not None and (indefinite or not direct):
+            remedy = f"PENALTY {self.penalty:g} may be too small for this mesh: use PENALTY auto, or raise it"
+        return on_all_ranks(SolverError(f"the linear solver did not converge: {cause}. {remedy}"))
+
+
+def verified(comm: Comm, apply: Map, b: Floats, x: Floats, outcome: Outcome, tolerance: float, direct: bool) -> Outcome:
+    """With the true residual. Factors of a singular matrix can deceive a Krylov solver, and a user's may test none."""
+    apply(x, image := np.empty_like(x))
+    missed, wanted = np.sqrt(comm.sum(np.array([np.sum((b - image) ** 2), b @ b])))
+    residual = float(missed / wanted) if wanted else 0.0
+    sound = residual < max(1e-4, 10 * tolerance)
+    return Outcome(outcome.iterations, residual, "" if sound else _SINGULAR if direct else "no test of convergence")
+
 
 class LinearSolver:
-    """All its methods are collective."""
+    """All its methods are collective. It is `direct` if told so, or if the strategy starts so."""
 
-    def __init__(self, system: System, modes: Callable[[], LinearModes], strategy: Strategy) -> None:
+    def __init__(
+        self, system: System, modes: Callable[[], LinearModes], strategy: Strategy, direct: bool = False
+    ) -> None:
         self.system, self.modes, self.strategy = system, modes, strategy
         self.comm, self.shape = system.matrix.halo.comm, (len(system.shift), *system.matrix.diagonal.shape[:2])
-        self._set_up(starts_direct(strategy.kind, int(self.comm.sum(self.shape[1])), self._unknowns()))
+        self._set_up(direct or starts_direct(strategy.kind, int(self.comm.sum(self.shape[1])), self._unknowns()))
 
     @property
     def is_interleaved(self) -> bool:
@@ -93,7 +135,7 @@ class LinearSolver:
                 self._multigrids = system.multigrids(self.modes)
             except NotPositive as error:
                 if not self._falls_back():
-                    raise self._failure(f"the matrix is not positive on {error} elements", True) from None
+                    raise self._not_positive(error) from None
                 return self._set_up(True)
         self.strategy.used = "direct" if self.direct or (users and engine().user_factorises()) else "iterative"
         # Where the mass dominates, residual/shift bounds the error closely, which saves a cycle in each solve.
@@ -119,7 +161,7 @@ class LinearSolver:
         if count := self.comm.sum(
             kernels.invert(matrix.diagonal, matrix.sizes, self.system.shift[0], everything, inverses)
         ):
-            raise self._failure(f"the matrix is not positive on {count} elements", True)
+            raise self._not_positive(count)
         return users
 
     def refresh(self, elements: Ints) -> None:
@@ -128,7 +170,7 @@ class LinearSolver:
             try:
                 return self.system.refresh(self._multigrids, elements)
             except NotPositive as error:
-                raise self._failure(f"the matrix is not positive on {error} elements", True) from None
+                raise self._not_positive(error) from None
         self._set_up(self.direct)
 
     def solve(self, b: Floats, scale: float = 0.0, reduction: float = 0.0, exactly: bool = False) -> Floats:
@@ -142,7 +184,7 @@ class LinearSolver:
             return np.ldexp(self.solve(*scaled, reduction, exactly), exponent)
         flat, x = self._convert(b, 0, False).ravel(), np.empty(b.size)
         relative = reduction if exactly else max(strategy.tolerance, reduction)
-        as_factorised = self.direct and not (system.blocks or system.general)
+        as_factorised = self.direct and not (system.blocks or system.general or system.corrections)
         as_factorised = as_factorised and not self.comm.any((system.shift != self._built_shift).any())
         if as_factorised and scale and self._exact_solves >= _TRIALS:
             self._krylov.precondition(flat, x)
@@ -152,19 +194,14 @@ class LinearSolver:
                 outcome = self._krylov.solve(flat, x, relative, strategy.tolerance * scale * self._unit)
             self._exact_solves += as_factorised and outcome.iterations == 1 and outcome.residual < _EXACT
         if not outcome.failure and (np.isnan(outcome.residual) or (self.direct and not scale)):
-            outcome = self._verified(flat, x, outcome)
+            outcome = verified(self.comm, self._apply, flat, x, outcome, strategy.tolerance, self.direct)
         elif not (outcome.failure or scale) and self._deceived(flat, x, outcome.residual):
             outcome = Outcome(outcome.iterations, outcome.residual, _SINGULAR)
         if outcome.failure:
-            cause = f"{outcome.failure} after {outcome.iterations} iterations, at a residual of {outcome.residual:.1e}"
-            if self.direct or not self._falls_back():
-                raise self._failure(cause, "INDEFINITE" in cause or self.system.definite)
-            strategy.monitor.notice(f"The iterative solver stopped with {cause}. The direct solver takes over.")
+            strategy.hand_over(outcome, self.direct, self._unknowns(), system.definite)
             self._set_up(True)
             return self.solve(b, scale, reduction, exactly)
-        strategy.solves += 1
-        strategy.iterations += outcome.iterations
-        strategy.residual = outcome.residual * outcome.share
+        strategy.record(outcome)
         self._solves, self._iterations = self._solves + 1, self._iterations + outcome.iterations
         if self._solves == _SLOW_SOLVES:
             self._suggest_factors()
@@ -179,18 +216,6 @@ class LinearSolver:
                 "usually faster, and needs more memory."
             )
 
-    def _verified(self, b: Floats, x: Floats, outcome: Outcome) -> Outcome:
-        """The factors of a singular matrix can deceive the Krylov solver's estimate, and a user's may make none."""
-        self._apply(x, image := np.empty_like(x))
-        missed, wanted = np.sqrt(self.comm.sum(np.array([np.sum((b - image) ** 2), b @ b])))
-        residual = float(missed / wanted) if wanted else 0.0
-        sound = residual < max(1e-4, 10 * self.strategy.tolerance)
-        return Outcome(
-            outcome.iterations,
-            residual,
-            "" if sound else _SINGULAR if self.direct else "no test of convergence",
-        )
-
     def _deceived(self, b: Floats, x: Floats, claimed: float) -> bool:
         """A preconditioner that is all but singular hides the residual. Rows are scaled, so that contrasts do not."""
         self._apply(x, image := np.empty_like(x))
@@ -200,21 +225,10 @@ class LinearSolver:
         return bool(missed > max(1e-3, 1e6 * claimed) * wanted)
 
     def _falls_back(self) -> bool:
-        options = ("pc_type", "ksp_type", "ksp_max_it", "ksp_rtol")
-        users = any(engine().user_chose(self.strategy.prefix + option) for option in options)
-        ours = self.strategy.kind == "auto" and not users and not (self.strategy.penalty and self.system.definite)
-        return ours and self._unknowns() <= _FALLBACK_UNKNOWNS
+        return self.strategy.may_fall_back(self._unknowns(), self.system.definite)
 
-    def _failure(self, cause: str, indefinite: bool) -> PolyDGError:
-        remedy = "Try SOLVER direct, a larger TOL, or other PETSc options"
-        if self.direct or _SINGULAR in cause:
-            remedy = (
-                "Check that the diffusion, reaction and boundary conditions determine the solution everywhere, and "
-                "that no part conducts over 1e9 times better than its surroundings"
-            )
-        if self.strategy.penalty is not None and (indefinite or not self.direct):
-            remedy = f"PENALTY {self.strategy.penalty:g} may be too small for this mesh: use PENALTY auto, or raise it"
-        return on_all_ranks(SolverError(f"the linear solver did not converge: {cause}. {remedy}"))
+    def _not_positive(self, count: object) -> PolyDGError:
+        return self.strategy.failure(f"the matrix is not positive on {count} elements", True, self.direct)
 
     def _basis_change(self) -> tuple[Floats, Floats] | None:
         """T and T⁻¹, each (owned + ghost element, mode, mode)."""

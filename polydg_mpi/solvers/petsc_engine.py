@@ -190,6 +190,9 @@ def coarse_solver(comm: Comm, matrix: Assembled, symmetric: bool) -> Map:
     if matrix.coupled:
         defaults |= {"mg_levels_pc_type": "pbjacobi", "mg_levels_ksp_max_it": 3, "mg_levels_ksp_richardson_scale": 0.6}
         defaults["pc_gamg_agg_nsmooths"] = 0  # it would smooth with the diagonal alone
+    if matrix.near_null is not None and len(matrix.near_null) > matrix.block_size:
+        # A few nodes in a line cannot hold all rigid motions. That leaves empty rows, which only Jacobi survives.
+        defaults |= {"mg_levels_ksp_type": "chebyshev", "mg_levels_ksp_max_it": 2, "mg_levels_pc_type": "jacobi"}
     small = operator.getSize()[0] <= _DIRECT_COARSE_ROWS and not user_chose("coarse_pc_type")
     _configure(preconditioner, "coarse_", _factorisation(comm, symmetric) if small else defaults)
     return _on_arrays(comm, matrix.rows.shape[0], preconditioner.apply)
@@ -205,6 +208,7 @@ class _Krylov:
         definite: bool,
         plain: bool,
         prefix: str = "",
+        saddle: bool = False,
     ) -> None:
         require_indices(int(comm.sum(size)))
         PETSc.garbage_cleanup(comm.mpi)  # on several ranks, PETSc frees earlier solvers only when asked
@@ -214,7 +218,9 @@ class _Krylov:
         defaults: dict[str, Any] = {"ksp_max_it": MAX_ITERATIONS, "ksp_type": "cg"}
         if definite and plain and not user_chose(f"{prefix}ksp_type"):
             defaults["ksp_norm_type"] = "unpreconditioned"
-        if not definite and not user_chose(f"{prefix}ksp_type"):
+        if saddle:
+            defaults["ksp_type"] = "minres"
+        elif not definite and not user_chose(f"{prefix}ksp_type"):
             defaults |= {"ksp_type": "gmres", "ksp_pc_side": "right", "ksp_gmres_restart": GMRES_RESTART}
             owner = "gmres" if PETSc.Sys.getVersion() < (3, 26) else "orthogonalization"
             defaults[f"ksp_{owner}_cgs_refinement_type"] = "refine_ifneeded"

@@ -94,7 +94,14 @@ class _Krylov:
 
 
 def krylov(
-    comm: Comm, size: int, apply: Map, preconditioner: Map | Assembled, definite: bool, plain: bool, prefix: str
+    comm: Comm,
+    size: int,
+    apply: Map,
+    preconditioner: Map | Assembled,
+    definite: bool,
+    plain: bool,
+    prefix: str,
+    saddle: bool = False,
 ) -> _Krylov:
     if isinstance(preconditioner, Assembled):
         preconditioner = coarse_solver(comm, preconditioner, definite)

@@ -22,7 +22,7 @@ class Located:
     """Evaluates functions at fixed (point, axis) points, which are the same on all ranks. All of it is collective.
 
     A point on a face takes the trace from the simplex of lowest global number, whatever the number of ranks.
-    `found` (point,) says which points lie in the mesh.
+    `found` (point,) says which points lie in the mesh. This rank evaluates the `owned` ones, in its `elements`.
     """
 
     def __init__(self, space: Space, points: Floats) -> None:
@@ -31,16 +31,16 @@ class Located:
         ids = np.append(part.simplex_ids, part.facts.n_simplices)[simplices]
         lowest = part.comm.min(ids.astype(np.int64))
         self.found: Bools = lowest < part.facts.n_simplices
-        self._mine = np.flatnonzero(self.found & (ids == lowest))
-        self._elements = part.element_of[simplices[self._mine]].astype(np.int64)
-        self._psi = _polynomials_at(space, space.frames, self._elements, points[self._mine])
+        self.owned = np.flatnonzero(self.found & (ids == lowest))
+        self.elements = part.element_of[simplices[self.owned]].astype(np.int64)
+        self._psi = _polynomials_at(space, space.frames, self.elements, points[self.owned])
 
     def values(self, u: Floats, gradient: bool = False) -> Floats:
         """The values (point,) or the gradients (point, axis) of an (element, mode) function; NaN outside the mesh."""
-        series = self.space.series(u, self._elements)
-        series = self.space.differentiate(series, self._elements) if gradient else series
+        series = self.space.series(u, self.elements)
+        series = self.space.differentiate(series, self.elements) if gradient else series
         out = np.zeros((len(self.found), *series.shape[1:-1]))
-        out[self._mine] = np.einsum("p...i,pi->p...", series, self._psi)
+        out[self.owned] = np.einsum("p...i,pi->p...", series, self._psi)
         out[~self.found] = np.nan
         return self.space.part.comm.sum(out)
 
@@ -81,6 +81,13 @@ def _polynomials_at(space: Space, frames: Floats, elements: Ints, points: Floats
     """ψ, as (point, mode), at (point, axis) points, each in its own one of the (point,) elements."""
     starts, coordinates = np.arange(len(points) + 1), np.ascontiguousarray(points.T)
     return kernels.point_values(space.polynomials.recurrence, frames, elements, starts, coordinates)
+
+
+def basis_at(space: Space, elements: Ints, points: Floats) -> Floats:
+    """(point, 1 + axis, mode) φ and its gradient at (point, axis) points, in their (point,) elements."""
+    series = space.transforms[elements * (not space.simplicial)] * space.scales[elements, None, None]
+    jets = np.concatenate([series[:, :, None], space.differentiate(series, elements)], axis=2)
+    return np.einsum("piak,pk->pai", jets, _polynomials_at(space, space.frames, elements, points))
 
 
 def holders(part: Part, points: Floats) -> Ints:

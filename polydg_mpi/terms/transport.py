@@ -10,12 +10,28 @@ from polydg_mpi.space.patches import Patches
 from polydg_mpi.space.sampling import facets_of_classes
 
 
+class OnFacets:
+    """What lies on some `classes` of boundary facets.
+
+    Its data are limits `from_inside` if they come from fields that jump on the facets.
+    """
+
+    classes: tuple[int, ...]
+    from_inside: bool
+
+    def facets(self, part: Part) -> Ints:
+        return facets_of_classes(part, self.classes)
+
+    def places(self, patches: Patches) -> Patches:
+        """The points at which its data are sampled."""
+        return patches.just_inside() if self.from_inside else patches.in_plane()
+
+
 @dataclass(frozen=True, eq=False)
-class BoundaryCondition:
+class BoundaryCondition(OnFacets):
     """On some classes of boundary facets: u = value if `dirichlet`, else n·a∇u + robin · u = value + nonlinear.
 
     Attributes:
-        from_inside: whether the data are limits from inside, since they come from fields that jump on the facets.
         nonlinear: the part of the flux that depends on the unknowns, if there is any.
     """
 
@@ -30,13 +46,6 @@ class BoundaryCondition:
     def prescribes_value(self) -> bool:
         """Whether u is drawn towards `value`, which is otherwise a plain flux."""
         return self.dirichlet or not self.robin.is_zero
-
-    def facets(self, part: Part) -> Ints:
-        return facets_of_classes(part, self.classes)
-
-    def places(self, patches: Patches) -> Patches:
-        """The points at which its data are sampled."""
-        return patches.just_inside() if self.from_inside else patches.in_plane()
 
 
 @dataclass(frozen=True, eq=False)

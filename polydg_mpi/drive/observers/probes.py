@@ -16,6 +16,7 @@ from polydg_mpi.problem.statement import component_names
 from polydg_mpi.problem.tags import labelled
 from polydg_mpi.space.locate import Located, holders
 from polydg_mpi.space.space import Space
+from polydg_mpi.terms.elasticity.stress import von_mises
 
 
 def probe_points(part: Part, probes: Mapping[str, Any]) -> Floats:
@@ -56,8 +57,8 @@ class Probes(Observer):
         self.names, self._main, self._fields, self._threshold = list(probes), main, fields, threshold
         self.rows: list[list[float]] = []
         self._scalars: dict[str, list[str]] = {main: [main]}
-        self._points = probe_points(space.part, probes)
-        self._located = Located(space, self._points) if probes else None
+        self.points = probe_points(space.part, probes)
+        self._located = Located(space, self.points) if probes else None
 
     def record(self, time: float) -> None:
         if self._located is not None:
@@ -99,13 +100,15 @@ class Probes(Observer):
             for field, scalars in self._scalars.items():
                 values = [next(last) for _ in scalars]
                 results[name]["value" if field == self._main else field] = values if len(values) > 1 else values[0]
+            if len(self._scalars.get("stress", ())) == 6:
+                results[name]["von_mises"] = float(von_mises(np.array(results[name]["stress"])))
             results[name]["activation"] = self._activation(table[:, 0], table[:, 1 + number])
         summary["probes"] = results
 
     @property
     def _meanings(self) -> list[str]:
         """What each column after the time holds, whatever the probes are called."""
-        places = [" ".join(f"{x:.12g}" for x in point) for point in self._points]
+        places = [" ".join(f"{x:.12g}" for x in point) for point in self.points]
         return [f"{scalar} at {place}" for scalar in chain(*self._scalars.values()) for place in places]
 
     def _activation(self, times: Floats, trace: Floats) -> float | None:

@@ -24,7 +24,7 @@ class Damper:
     def __init__(self, equations: Semidiscrete, length: float) -> None:
         self.equations, self.length, self._simulation = equations, length, equations.simulation
         transports = self._simulation.model.transports.values()
-        self._switches = time_switches([e for t in transports for field in t.fields for e in field.expressions], AXES)
+        self._switches = time_switches([e for field in self._simulation.model.data for e in field.expressions], AXES)
         self._flows = not all(transport.velocity.is_zero for transport in transports)
 
     def is_due(self, steps: int, end: float) -> bool:

@@ -6,10 +6,12 @@ from typing import Any
 import numpy as np
 
 from polydg_mpi.arrays import Floats, Ints
+from polydg_mpi.drive.consolidation import Consolidation
 from polydg_mpi.drive.limiter import Limiter
 from polydg_mpi.drive.records import Archive, Archived
 from polydg_mpi.drive.semidiscrete import Semidiscrete
 from polydg_mpi.drive.simulation import Simulation
+from polydg_mpi.drive.solid_state import SolidState
 from polydg_mpi.errors import SolverError, on_all_ranks
 from polydg_mpi.problem.settings import Time
 from polydg_mpi.space.rules import PointSet
@@ -25,7 +27,8 @@ class Integrator(ABC):
     """
 
     def __init__(self, simulation: Simulation, span: Time) -> None:
-        self.simulation, self.span, self.equations = simulation, span, Semidiscrete(simulation, span.is_auto)
+        self.simulation, self.span, solid = simulation, span, simulation.model.solid
+        self.equations = (Consolidation if solid and solid.fluid else Semidiscrete)(simulation, span.is_auto)
         self.levels: list[Floats] = []
         self.count, self.time, self.length = 0, span.start, 0.0
         self._limiter = Limiter(simulation) if simulation.model.bounds else None
@@ -46,8 +49,7 @@ class Integrator(ABC):
                 if name in model.initial:
                     x[row] = volume_load(simulation.space, model.initial[name], self.time) * simulation.space.in_use
         self.levels = [x]
-        self.equations.freeze(x)
-        self.equations.settle(x, self.time)
+        self.equations.start(x, self.time)
 
     def result(self) -> Floats:
         """(component, element, mode) the newest level, within its bounds. A floating constraint has the mean 0."""
@@ -73,7 +75,9 @@ class Integrator(ABC):
         return {}
 
     def state(self, name: str) -> Floats:
-        """(element, mode) the projection of one of the extension's states."""
+        """One of the model's `states`, as (element, mode) or (component, element, mode)."""
+        if name == "stress":
+            return SolidState(self.simulation).stress(self.result(), self.time)
         raise KeyError(name)
 
     def state_errors(self) -> dict[str, float]:

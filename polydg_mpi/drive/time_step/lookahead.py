@@ -26,9 +26,9 @@ class Lookahead:
 
     def __init__(self, equations: Semidiscrete, span: Time) -> None:
         self._equations, self._span, simulation = equations, span, equations.simulation
-        length, transports = span.stop - span.start, simulation.model.transports.values()
+        length = span.stop - span.start
         self.slack = max(1e-13 * length, 256 * np.spacing(max(abs(span.start), abs(span.stop))))
-        self._fields = [field for transport in transports for field in transport.fields if field.varies_in_time]
+        self._fields = [field for field in simulation.model.data if field.varies_in_time]
         self._switches, self._known_until = switch_times(self._fields, span.start, span.stop)
         self._has_switches = bool(len(self._switches)) or self._known_until < span.stop
         self._windows = step_windows(self._fields, simulation.part.facts.places, span.start, span.stop)

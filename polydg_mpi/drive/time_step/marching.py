@@ -6,6 +6,7 @@ from typing import NamedTuple
 from polydg_mpi.arrays import Floats
 from polydg_mpi.drive.simulation import Simulation
 from polydg_mpi.drive.time_step.integrator import Integrator
+from polydg_mpi.drive.time_step.newmark import Newmark
 from polydg_mpi.drive.time_step.runge_kutta import AutomaticSteps
 from polydg_mpi.drive.time_step.theta_and_bdf import EqualSteps
 from polydg_mpi.problem.settings import Time
@@ -19,6 +20,8 @@ class March(NamedTuple):
 
 
 def integrator_for(simulation: Simulation, time: Time) -> Integrator:
+    if simulation.model.has_inertia:
+        return Newmark(simulation, time)
     own = simulation.model.extension.integrator(simulation, time)
     return own or (AutomaticSteps if time.is_auto else EqualSteps)(simulation, time)
 

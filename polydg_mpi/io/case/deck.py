@@ -137,9 +137,9 @@ class Deck:
         named = {word for line in lines if line.kind.subject and line.keyword != "INITIAL" for word in words(line.text)}
         iterates = self.problem not in built_in() or not named.isdisjoint(map(str.lower, self.variables))
         for line in lines:
-            if line.keyword in SEISMIC:
+            if line.keyword in SEISMIC and line.keyword not in self.keywords:
                 seismic.setdefault(line.keyword, line.origin)
-            elif line.keyword in LYMPH3D_ONLY:
+            elif line.keyword in LYMPH3D_ONLY and line.keyword not in self.keywords:
                 foreign.append(line.keyword)
             elif line.keyword not in self.keywords:
                 problems = [name for name, kind in built_in().items() if line.keyword in keywords_for(kind)]

@@ -11,7 +11,6 @@ from polydg_mpi.io.case.values import Values
 from polydg_mpi.problem.catalogue import DEFAULT_PROBLEM, built_in
 from polydg_mpi.problem.statement import (
     CellArray,
-    Condition,
     Dirichlet,
     Labelled,
     Layered,
@@ -34,7 +33,7 @@ def build_problem(deck: Deck, values: Values) -> Problem:
     if not deck.kind.timed and values.timed_origins:
         deck.monitor.notice(f"{values.timed_origins[0]} depends on t, which is 0 in a steady problem")
     has_data = deck.all("EXACT", "SOURCE", "FIELDS") or any(
-        e.value.value is not None for e in data.get("boundary", {}).values()
+        getattr(e.value, "value", None) is not None for e in data.get("boundary", {}).values()
     )
     if deck.problem == DEFAULT_PROBLEM and not has_data:
         deck.monitor.notice(
@@ -53,6 +52,7 @@ def _table(data: dict[str, Any], attribute: str, line: Line) -> dict[Any, Any]:
 
 def _require_unknown(line: Line, deck: Deck) -> None:
     names = [unknown.name for unknown in deck.unknowns]
+    names += ["velocity"] * (deck.kind._has_inertia and line.keyword == "INITIAL")
     if line.field and line.field not in names and not deck.kind._further_fields:
         remedy = f"Use one of {', '.join(names)}" if len(names) > 1 else f"Remove '{line.field} =', or compare with =="
         line.fail(f"a {deck.problem} problem has no field '{line.field}'. {remedy}")
@@ -85,6 +85,7 @@ def _coefficients(deck: Deck, values: Values, data: dict[str, Any]) -> None:
 
 def _field_data(deck: Deck, values: Values, data: dict[str, Any]) -> None:
     for line in deck.all("EXACT", "SOURCE", "INITIAL"):
+        line = replace(line, field="velocity") if deck.kind._has_inertia and line.field.lower() == "velocity" else line
         _require_unknown(line, deck)
         attribute, value = line.keyword.lower(), Labelled(_datum(line, deck, values), line.origin)
         if like_tag := re.match(r"([0-9]+)\s+([-+]\S.*)", line.text):
@@ -100,10 +101,15 @@ def _field_data(deck: Deck, values: Values, data: dict[str, Any]) -> None:
 
 def _boundary_data(deck: Deck, values: Values, data: dict[str, Any]) -> None:
     fields = deck.kind._further_fields or [unknown.name for unknown in deck.unknowns]
-    for line in deck.all("DIRI", "NEUM", "ROBI"):
-        if line.field and line.field not in fields:
+    for line in deck.all("DIRI", "NEUM", "ROBI", *deck.kind._conditions):
+        allowed = fields[:1] if line.keyword in deck.kind._conditions else fields
+        if line.field and line.field not in allowed:
+            hint = "; ROLL tag value holds the normal component alone" * (
+                deck.kind._is_solid and line.field[:2] == "u_"
+            )
             line.fail(
-                f"a {deck.problem} problem has no boundary condition for '{line.field}'. Use {' or '.join(fields)}"
+                f"a {deck.problem} problem has no boundary condition for '{line.field}'. "
+                f"Use {' or '.join(allowed)}{hint}"
             )
         _table(data, "boundary", line)[line.subject] = Labelled(_condition(line, deck, values), line.origin)
 
@@ -119,7 +125,9 @@ def _domains(deck: Deck, values: Values, data: dict[str, Any]) -> None:
         )
 
 
-def _condition(line: Line, deck: Deck, values: Values) -> Condition:
+def _condition(line: Line, deck: Deck, values: Values) -> Any:
+    if own := deck.kind._conditions.get(line.keyword):
+        return own.read(line, values)
     if line.keyword == "ROBI":
         coefficient, line = line.split()
         if re.match(r"[-+]\s|[*/^<>]", line.text):

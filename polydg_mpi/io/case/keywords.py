@@ -109,9 +109,10 @@ def keywords_for(kind: type[Problem]) -> dict[str, Keyword]:
             )
         subject = "tag and field" if f"{entry.name}_fields" in attributes else "tag"
         found[word] = Keyword(entry.metadata.get("arguments", "tag value"), subject)
+    found |= {word: Keyword(line.arguments, "boundary") for word, line in kind._conditions.items()}
     if "fields" in attributes:
         found["FIELDS"] = Keyword("name ...")
-    if kind._further_fields is None:
+    if kind._further_fields is None and not kind._is_solid:
         found["DOMAIN"] = Keyword("field tag ...", "name")
     return found
 

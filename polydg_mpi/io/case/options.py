@@ -93,7 +93,9 @@ def _degrees(deck: Deck, values: Values) -> dict[Tag, Labelled]:
 
 def _time(deck: Deck, values: Values) -> Time:
     reason = f"a {deck.problem} problem needs it"
-    step_line = deck.one("TIMESTEP") if deck.one("ACCURACY") else deck.required("TIMESTEP", reason)
+    step_line = (
+        deck.one("TIMESTEP") if deck.one("ACCURACY") or deck.kind._has_inertia else deck.required("TIMESTEP", reason)
+    )
     stop_line = deck.required("STOPTIME", reason)
     start = values.number(start_line) if (start_line := deck.one("STARTIME")) else 0.0
     stop = values.number(stop_line)

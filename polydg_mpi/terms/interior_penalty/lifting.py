@@ -19,6 +19,7 @@ import numpy as np
 
 from polydg_mpi.arrays import Bools, Floats, Ints, run_starts
 from polydg_mpi.jit import kernel
+from polydg_mpi.mesh.part import Part
 from polydg_mpi.solvers.blocks import BlockMatrix
 from polydg_mpi.space.kernels import BLOCK, Recurrence, affine_values, as_matrix, basis_slopes, basis_values
 from polydg_mpi.space.orthonormal import inverse_cholesky
@@ -30,18 +31,23 @@ from polydg_mpi.terms.products import add_blocks, products
 _SAFETY = 1.05  # 1 / Σ_F 1/η_KF
 
 
+def lifting_factors(part: Part, dirichlet: Ints) -> tuple[Ints, Floats, Floats]:
+    """The (group,) elements that have any of these facets; η (side, pair) inside; and η (group,) there. Collective."""
+    at_boundary, owner_of = np.unique(part.elements_of(dirichlet), return_inverse=True)
+    pairs, inner = part.interfaces.pairs, np.sqrt(part.interface_measures)
+    outer = np.sqrt(np.bincount(owner_of, part.facet_measures(dirichlet), len(at_boundary)))
+    totals = np.bincount(np.append(pairs, at_boundary), np.r_[inner, inner, outer], len(part.element_ids))
+    totals = _SAFETY * part.halo.extend(totals[: part.n_elements])
+    return at_boundary.astype(np.int64), totals[pairs] / inner, totals[at_boundary] / outer
+
+
 class Lifting:
     """Making it is collective. `stiffness` is (element, mode, mode) ∫_K a∇u·∇v, and `dirichlet` lists facets."""
 
     def __init__(self, space: Space, stiffness: Floats, dirichlet: Ints) -> None:
         self.space, part = space, space.part
         self._whitening = part.halo.extend(_whitening(stiffness) * space.in_use[:, :, None])
-        self._at_boundary, owner_of = np.unique(part.elements_of(dirichlet), return_inverse=True)
-        pairs, inner = part.interfaces.pairs, np.sqrt(part.interface_measures)
-        outer = np.sqrt(np.bincount(owner_of, part.facet_measures(dirichlet), len(self._at_boundary)))
-        totals = np.bincount(np.append(pairs, self._at_boundary), np.r_[inner, inner, outer], len(part.element_ids))
-        totals = _SAFETY * part.halo.extend(totals[: part.n_elements])
-        self._factors, self._boundary_factors = totals[pairs] / inner, totals[self._at_boundary] / outer
+        self._at_boundary, self._factors, self._boundary_factors = lifting_factors(part, dirichlet)
         self._last_pair, self._last_flux = -1, np.zeros((2 * space.size, 2 * space.size))
         self._boundary_fluxes = np.zeros((0, space.size, space.size))
 
