@@ -7,9 +7,12 @@ modes of p change no volume, and S gives them the storage α²/(λ + 2μ) that t
 of convergence, and makes a column obey the discrete heat equation. All is collective.
 """
 
+from functools import cached_property
+
 import numpy as np
 
 from polydg_mpi.arrays import Floats
+from polydg_mpi.drive.layer_limiter import without_overshoot
 from polydg_mpi.drive.null_space import NullSpace
 from polydg_mpi.drive.semidiscrete import STALE, Semidiscrete
 from polydg_mpi.drive.simulation import Simulation
@@ -20,6 +23,7 @@ from polydg_mpi.problem.solid_equation import stacked
 from polydg_mpi.solvers.local_blocks import times_blocks
 from polydg_mpi.solvers.saddle import Pores, SaddleSolver
 from polydg_mpi.solvers.systems import Coupling
+from polydg_mpi.space.lattice import Lattice
 from polydg_mpi.terms.coefficients import divergence
 from polydg_mpi.terms.elasticity.moduli import weighted_mass
 from polydg_mpi.terms.load_in_time import Step
@@ -154,7 +158,14 @@ class Consolidation(Semidiscrete):
         return change
 
     def levelled(self, x: Floats, time: float) -> Floats:
-        return self._state.levelled(x, time)
+        """Without free rigid motions, and with a pressure that does not overshoot beside a thin layer."""
+        x = self._state.levelled(x, time).copy()
+        x[self._row] = without_overshoot(self._flow.form(time), self._lattice, x[self._row], time)
+        return x
+
+    @cached_property
+    def _lattice(self) -> Lattice:
+        return self.simulation.lattice()
 
     def inflows(self) -> Floats:
         """(component,) the largest sizes so far. What has decayed to a hundredth of them needs no more digits."""

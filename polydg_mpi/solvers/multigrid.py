@@ -12,12 +12,14 @@ import numpy as np
 
 from polydg_mpi.arrays import Floats, Ints, offsets
 from polydg_mpi.solvers import kernels
+from polydg_mpi.solvers.aggregation import coarser_level
 from polydg_mpi.solvers.blocks import BlockMatrix, Stored
 from polydg_mpi.solvers.coarse import Correction, LinearModes, coarse_correction
 
 _MASS_DOMINATES = 60.0  # below this ratio of a constant's penalty to its mass, the sweeps alone are faster
 _STIFF_SHARE = 0.25  # a few small elements above that ratio need no coarse level
 _ADVECTION_DOMINATES = 2.0  # above this Péclet number, the coarse level, which has no upwinding, does harm
+_COARSEST_ROWS, _STRETCH = 3000, 1.8
 ROUNDED_MODES, _ROUNDED_BYTES = 20, 50e6  # smaller blocks, and matrices near the cache's size, gain nothing
 
 
@@ -41,7 +43,8 @@ class Multigrid:
         two_levels = counts[0] > _STIFF_SHARE * counts[1] and matrix.peclet < _ADVECTION_DOMINATES
         self.refresh(self.order, may_round=two_levels)
         if two_levels:
-            self.coarse = coarse_correction(matrix, shift, linear := modes())
+            linear = modes()
+            self.coarse = _nested_correction(matrix, shift, linear) or coarse_correction(matrix, shift, linear)
             dimension = matrix.conforming.shape[1] // linear.components - 1
             below_cubic = matrix.diagonal.shape[1] < linear.components * comb(3 + dimension, dimension)
             self.sweeps = 2 if below_cubic or linear.hasty else 3
@@ -106,6 +109,34 @@ class Multigrid:
     def _sweep(self, order: Ints, b: Floats, x: Floats, above: Floats, new_above: Floats) -> None:
         pattern, inverses, lower, upper = self._stored
         kernels.sweep(pattern, order, inverses, lower, upper, b, x, above, new_above)
+
+
+def _nested_correction(matrix: BlockMatrix, shift: Floats, modes: LinearModes) -> Correction | None:
+    """For a solid on polytopes: two stretched cycles on the next level, a W-cycle. None where the engine is to take over.
+
+    The cycles' error is (1 − ωBA)², which lies in [0, 1) as that of one cycle B does (Axelsson and Vassilevski, Numer.
+    Math. 56, 1989). That makes up for the penalty, which doubles beside the mesh size with each level.
+    """
+    comm, width = matrix.halo.comm, len(modes.monomials)
+    if modes.motions is None or modes.hats is not None or (count := comm.sum(len(shift))) * width <= _COARSEST_ROWS:
+        return None
+    level = coarser_level(matrix, shift, modes)
+    coarse, nothing = level.matrix, np.zeros(len(level.matrix.diagonal))
+    left = comm.sum(len(nothing))
+    if level.parents is not None and 3 * left > count:  # loose pieces, or few elements on each rank
+        return None
+    if left * width <= _COARSEST_ROWS:
+        exact = coarse_correction(coarse, nothing, level.modes)
+        return lambda residual: level.prolonged(exact(level.restricted(residual)))
+    cycle = Multigrid(coarse, nothing, lambda: level.modes)
+
+    def correct(residual: Floats) -> Floats:
+        b = _STRETCH * level.restricted(residual)
+        cycle(b, first := np.empty_like(b))
+        cycle(b - _STRETCH * coarse.apply(first), second := np.empty_like(b))
+        return level.prolonged(first + second)
+
+    return correct
 
 
 def _gains_by_rounding(matrix: BlockMatrix, shift: Floats, inverses: Floats) -> bool:
