@@ -41,6 +41,7 @@ ROUND_OFF = 1e-11
 
 _MOST_LEVELS = 8
 _LARGEST_FACTOR, _DECAY = 1.55, 0.8
+_EDGE_ORDER = 1.6
 _SETTLED = 0.2  # a further reference is made while the last one changed by this share of the whole difference
 _SINGULAR = 0.01  # of the energy
 _STALLED = 0.8  # changes that fall more slowly than by this factor do not converge
@@ -219,11 +220,14 @@ class _Track:
         if share := total(finest.part, hidden) / max(total(finest.part, self._energies[0] + hidden), 1e-300):
             variation = max(norm**2 - sum(total(finest.part, finest.space.integrals(u)) ** 2 for u in best) / volume, 0)
             layers += [share**2 * variation * hidden / total(finest.part, hidden), hidden]
+        means = self._aligned_factor(factor) * sequence.projection[self.rows, :, :1]
         squares, energy = (
             np.bincount(sequence.ancestors, factor**2 * seen + unseen, sequence.projection.shape[1])
             for seen, unseen in zip((squares_of(difference), self._energies[1]), layers)
         )
         projection, whole = factor * sequence.projection[self.rows], total(finest.part, self._energies[0] + layers[1])
+        squares += squares_of(means) - squares_of(projection[:, :, :1])
+        projection[:, :, :1] = means
         local = np.maximum(squares - squares_of(projection), 0)
         stalled = len(changes) > 3 and all(
             new > _STALLED**2 * old for new, old in zip(changes[-1][1:], changes[-3][1:])
@@ -240,6 +244,21 @@ class _Track:
             return min((1 - growth**-_DECAY) ** -0.5, _LARGEST_FACTOR)
         rate = min(changes[-1].size / max(changes[-2].size, 1e-300), _STALLED)
         return min(1 + changes[-1].size / max(size, 1e-300) * rate / (1 - rate), _LARGEST_FACTOR)
+
+    def _aligned_factor(self, factor: float) -> float:
+        """The same for the elements' means, which in a solid carry the sag that its edges and folds fail to give.
+
+        That error has one shape on all meshes, so it is not orthogonal to the difference. It falls slowly, as the
+        squared error in energy does at an edge between a clamped and a free face.
+        """
+        given, finest = self.sequence.simulation, self.sequence.finest
+        if self._forms or given.model.has_inertia or len(self._changes) > 1:
+            return factor
+        children = finest.part.facts.n_elements / given.part.facts.n_elements
+        left = children ** (-_EDGE_ORDER / given.part.dimension)
+        if finest.space.max_degree > given.space.max_degree:
+            left *= ((given.space.max_degree + 1) / (given.space.max_degree + 2)) ** (1.5 * _EDGE_ORDER)
+        return max(1 / (1 - min(left, _STALLED)), factor)
 
     def _norm(self, u: Floats) -> float:
         return total(self.sequence.finest.part, u * u) ** 0.5

@@ -1,8 +1,8 @@
 """The coarser levels of a symmetric matrix on polytopes: the linear functions on each element, then on aggregates.
 
 Neighbours on one rank are paired three times over, along their strongest coupling (Notay, Electron. Trans. Numer. Anal.
-37, 2010). The spaces are nested, and each matrix is Pᵀ A P (Antonietti, Houston, Hu, Sarti and Verani, Calcolo 54, 2017).
-Every level holds the rigid motions, and the constant strains too.
+37, 2010). The spaces are nested, and each matrix is Pᵀ A P (Antonietti, Houston, Hu, Sarti and Verani, Calcolo 54,
+2017). Every level holds the rigid motions, and the constant strains too.
 """
 
 from dataclasses import replace
@@ -21,7 +21,7 @@ _PAIRINGS = 3
 
 
 class Level(NamedTuple):
-    """A coarser matrix. P has the (finer element, mode, mode) `blocks` in the columns of the `parents`, or else is I."""
+    """A coarser matrix. P has the (finer element, mode, mode) `blocks` in the columns of the `parents`, or is I."""
 
     matrix: BlockMatrix
     modes: LinearModes
@@ -75,7 +75,7 @@ def _aggregated(matrix: BlockMatrix, modes: LinearModes) -> Level:
 
 
 def _orthonormal(monomials: Floats, parents: Ints, count: int) -> Floats:
-    """(element, mode, function) each aggregate's orthonormal basis, from the (function, element, mode) 1, x, y and z."""
+    """(element, mode, function) each aggregate's orthonormal basis, from (function, element, mode) 1, x, y, z."""
     basis = monomials.transpose(1, 2, 0).copy()
     for new in range(basis.shape[2]):  # Gram–Schmidt, which keeps the digits of a small aggregate far from the origin
         for old in range(new):

@@ -1,11 +1,13 @@
 """Matrices that couple no two elements, such as mass matrices. Most of their blocks are multiples of the identity."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
 from polydg_mpi.arrays import Bools, Floats, Ints
 from polydg_mpi.solvers.blocks import BlockMatrix
+from polydg_mpi.solvers.repeated import RepeatedBlocks, repeated_blocks
 
 
 def times_blocks(blocks: Floats, x: Floats) -> Floats:
@@ -24,9 +26,15 @@ class LocalBlocks:
     def apply(self, x: Floats) -> Floats:
         """The image of an (element, mode) vector."""
         out = self.scalars[:, None] * x
-        if len(self.elements):
+        if self._repeated:
+            self._repeated.add_image(x, out)
+        elif len(self.elements):
             out[self.elements] += (self.blocks @ x[self.elements, :, None])[:, :, 0]
         return out
+
+    @cached_property
+    def _repeated(self) -> RepeatedBlocks | None:
+        return repeated_blocks(self.blocks, np.arange(len(self.blocks)), np.array([self.elements] * 2), False)
 
     def __add__(self, other: "LocalBlocks") -> "LocalBlocks":
         elements = np.union1d(self.elements, other.elements)

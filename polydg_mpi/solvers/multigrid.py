@@ -112,7 +112,7 @@ class Multigrid:
 
 
 def _nested_correction(matrix: BlockMatrix, shift: Floats, modes: LinearModes) -> Correction | None:
-    """For a solid on polytopes: two stretched cycles on the next level, a W-cycle. None where the engine is to take over.
+    """For a solid on polytopes: two stretched cycles on the next level, a W-cycle. None leaves it to the engine.
 
     The cycles' error is (1 − ωBA)², which lies in [0, 1) as that of one cycle B does (Axelsson and Vassilevski, Numer.
     Math. 56, 1989). That makes up for the penalty, which doubles beside the mesh size with each level.

@@ -77,10 +77,11 @@ class Newmark(Integrator):
         self.count += 1
         self.time = self._origin[1] + (self.count - self._origin[0]) * length
         if self.beta == 0:
-            v = v + length / 2 * a
-            u = u + length * v
-            a = self._explicit_inverse.apply(oscillator.unbalanced(u, v, self.time))
-            v += length / 2 * a
+            midway = v + length / 2 * a
+            u = u + length * midway
+            momentum = oscillator.mass.apply(midway) + length / 2 * oscillator.unbalanced(u, None, self.time)
+            v = self._explicit_inverse.apply(momentum)
+            a = 2 / length * (v - midway)
         else:  # the solver finds only the difference from a constant acceleration
             u, v = u + length * v + length**2 / 2 * a, v + length * a
             residual = oscillator.unbalanced(u, v, self.time) - oscillator.mass.apply(a)

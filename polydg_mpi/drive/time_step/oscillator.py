@@ -13,6 +13,7 @@ from polydg_mpi.drive.time_step.wave_steps import accurate_step, data_frequency,
 from polydg_mpi.errors import InputError, on_all_ranks
 from polydg_mpi.problem.settings import Time
 from polydg_mpi.solvers.local_blocks import LocalBlocks
+from polydg_mpi.solvers.repeated import fastest_product
 from polydg_mpi.terms.elasticity.boundary import dashpots
 from polydg_mpi.terms.elasticity.moduli import weighted_mass
 from polydg_mpi.terms.elasticity.sources import sources_of
@@ -38,12 +39,14 @@ class Oscillator:
         with simulation.comm.together():
             self.mass, friction, self._spring = (weighted_mass(space, weight).interleaved(d) for weight in weights)
             self.damping = friction.times(2) + dashpots(space, self.form.solid)
-        self.inverse_mass, self._span = self.mass.inverse(), span
+        self.inverse_mass, self._span, self._product = self.mass.inverse(), span, fastest_product(self.form.matrix)
         self.sources = sources_of(space, self.form.solid, span.stop - span.start)
 
     def stiffness(self, u: Floats, time: float | None = None) -> Floats:
         """K u, with the held values of this time in the divergence, or else with 0 for them."""
-        image = self.form.apply(u, None if self.form.loads.is_zero else time)
+        image, form = self._product(u), self.form
+        if form.divergence is not None:
+            image += form.divergence.transposed(form.excess_stress(u, None if form.loads.is_zero else time))
         if not self._inertia.damping.is_zero:
             image += self._spring.apply(u)
         return image
@@ -52,13 +55,13 @@ class Oscillator:
         """4M/Δt² + 2C/Δt, and the part of K that the form lacks: what an implicit step adds to the form."""
         return self.mass.times(4 / length**2) + self.damping.times(2 / length) + self._spring
 
-    def unbalanced(self, u: Floats, v: Floats, time: float) -> Floats:
-        """F − C v − K u."""
+    def unbalanced(self, u: Floats, v: Floats | None, time: float) -> Floats:
+        """F − C v − K u, or without a v, F − K u."""
         force = self.stiffness(u, time)
         np.negative(force, out=force)
         if not self.form.loads.is_zero:
             force += self.form.loads.at(time).force
-        if len(self.damping.elements) or not self._inertia.damping.is_zero:
+        if v is not None:
             force -= self.damping.apply(v)
         for source in self.sources:
             source.add_to(force, time)

@@ -99,13 +99,6 @@ class ElasticForm:
         dilatation = self.divergence.apply(u) + (0.0 if time is None else self.loads.at(time).dilatation)
         return times_blocks(self.moduli.excess, dilatation)
 
-    def apply(self, u: Floats, time: float | None = None) -> Floats:
-        """A u + Dᵀ π, for the π of `excess_stress`."""
-        image = self.matrix.apply(u)
-        if self.divergence is not None:
-            image += self.divergence.transposed(self.excess_stress(u, time))
-        return image
-
     @cached_property
     def coupling(self) -> Floats:
         """(element, strain mode, mode) ∫_K α q φ, or 0 without a fluid."""
