@@ -25,6 +25,10 @@ class Labelled:
     origin: str
 
 
+class Spare(Labelled):
+    """An entry of a table by tag, which is skipped if the mesh lacks its tag."""
+
+
 class Layered(NamedTuple):
     """Data that hold wherever the `special` ones give none."""
 

@@ -1,15 +1,13 @@
 """How the lines ELAS, BIOT, ROLL, PRES, ABSO, POINT and PLANE are read."""
 
-import re
 from collections.abc import Collection
 from typing import Any
 
-from polydg_mpi.errors import InputError
 from polydg_mpi.expressions.tree import Expression
 from polydg_mpi.io.case.deck import Deck
 from polydg_mpi.io.case.lines import Line, shortened
+from polydg_mpi.io.case.tables import read_history
 from polydg_mpi.io.case.values import Values, split_options
-from polydg_mpi.io.text import read_text
 from polydg_mpi.problem.solid_statement import (
     Absorbing,
     Fluid,
@@ -92,25 +90,7 @@ def _history(line: Line, options: dict[str, Line], deck: Deck, values: Values) -
     if "history" in options:
         return values.scalar(options["history"], ("t",))
     if "table" in options:
-        return _table(options["table"], deck)
+        return read_history(options["table"].existing_file("", deck.path.parent))
     frequency, delay = (values.number(options[name]) if name in options else None for name in ("ricker", "delay"))
     with line.blamed():
         return ricker(frequency or 0.0, delay)
-
-
-def _table(option: Line, deck: Deck) -> tuple[list[float], list[float]]:
-    """The times and the values, from two columns. Comments, and one line of names above them, are skipped."""
-    path, rows, is_first = option.existing_file("", deck.path.parent), [], True
-    for number, raw in enumerate(read_text(path).split("\n"), 1):
-        if not (text := re.split("[#!%]", raw)[0].strip()):
-            continue
-        words = [word.strip("\"'") for word in re.split(r"\s*[,;]\s*|\s+", text.rstrip(",; "))]
-        try:
-            time, value = (float(re.sub("[dD]", "e", word).replace("−", "-")) for word in words)
-            rows.append((time, value))
-        except ValueError:
-            if not (is_first and re.match(r"[^\W\d]", words[0])):
-                cause = f"'{shortened(text)}' is not a time and a value. Give two numbers, with decimal points"
-                raise InputError(f"{path}:{number}: {cause}") from None
-        is_first = False
-    return [row[0] for row in rows], [row[1] for row in rows]

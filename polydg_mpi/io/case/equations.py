@@ -5,8 +5,12 @@ from dataclasses import MISSING, replace
 from typing import Any
 
 from polydg_mpi.expressions.parse import parse
+from polydg_mpi.io.case.columns import is_lymph3d_condition
 from polydg_mpi.io.case.deck import Deck
+from polydg_mpi.io.case.keywords import LOADS
 from polydg_mpi.io.case.lines import Line, shortened, tag_of
+from polydg_mpi.io.case.seismic_loads import add_loads
+from polydg_mpi.io.case.seismic_materials import add_materials
 from polydg_mpi.io.case.values import Values
 from polydg_mpi.problem.catalogue import DEFAULT_PROBLEM, built_in
 from polydg_mpi.problem.statement import (
@@ -21,7 +25,6 @@ from polydg_mpi.problem.statement import (
 )
 
 BUILT_IN_SOLUTION = "exp(x*y*z)"
-_PLAIN_NUMBER = re.compile(r"[-+]?(?:[0-9]+(?:\.[0-9]*)?|\.[0-9]+)(?:[ed][-+]?[0-9]+)?", re.IGNORECASE)
 
 
 def build_problem(deck: Deck, values: Values) -> Problem:
@@ -35,11 +38,16 @@ def build_problem(deck: Deck, values: Values) -> Problem:
     has_data = deck.all("EXACT", "SOURCE", "FIELDS") or any(
         getattr(e.value, "value", None) is not None for e in data.get("boundary", {}).values()
     )
+    if deck.kind._is_solid:
+        is_loaded = bool(has_data or deck.all("INITIAL", "GRAV", "POINT", "PLANE", *LOADS))
+        add_loads(deck, values, data)
+        add_materials(deck, values, data, is_loaded)
     if deck.problem == DEFAULT_PROBLEM and not has_data:
         deck.monitor.notice(
             "there is no EXACT, SOURCE or boundary value, so LYMPH3D's built-in problem, u = exp(xyz), is solved"
         )
         data["exact"] = Labelled(parse(BUILT_IN_SOLUTION), f"{deck.path}: the built-in solution exp(xyz)")
+        deck.implied["EXACT"] = {"u": BUILT_IN_SOLUTION}
     return deck.kind(**data)
 
 
@@ -67,7 +75,8 @@ def _datum(line: Line, deck: Deck, values: Values) -> Any:
 def _coefficients(deck: Deck, values: Values, data: dict[str, Any]) -> None:
     declared = keywords_of(deck.kind)
     for keyword, entry in declared.items():
-        if entry.default is MISSING and entry.default_factory is MISSING:
+        is_implied = keyword == "ELAS" and any(map(deck.is_lymph3d, deck.all("MATE")))
+        if entry.default is MISSING and entry.default_factory is MISSING and not is_implied:
             deck.required(keyword, f"a {deck.problem} problem needs {entry.metadata.get('need', 'it')}")
     for line in deck.all("FIBR", *declared):
         if line.keyword == "FIBR":
@@ -111,7 +120,7 @@ def _boundary_data(deck: Deck, values: Values, data: dict[str, Any]) -> None:
                 f"a {deck.problem} problem has no boundary condition for '{line.field}'. "
                 f"Use {' or '.join(allowed)}{hint}"
             )
-        _table(data, "boundary", line)[line.subject] = Labelled(_condition(line, deck, values), line.origin)
+        _table(data, "boundary", line)[line.subject] = deck.labelled(_condition(line, deck, values), line)
 
 
 def _domains(deck: Deck, values: Values, data: dict[str, Any]) -> None:
@@ -136,15 +145,10 @@ def _condition(line: Line, deck: Deck, values: Values) -> Any:
     kind = Dirichlet if line.keyword == "DIRI" else Neumann
     if is_lymph3d_condition(line):
         if any(values.number(replace(line, text=word)) for word in line.text.split()[1:]):
+            value = "[x, y, z]" if deck.kind._is_solid and not line.field else "value"
             deck.monitor.notice(
                 f"{line.origin}: LYMPH3D's four values are not used; the data come from the exact solution, else are "
-                f"0. To set a value, write {line.keyword} {line.subject} value"
+                f"0. To set a value, write {line.keyword} {line.subject} {value}"
             )
         return kind()
     return kind(_datum(line, deck, values) if line.text else None)
-
-
-def is_lymph3d_condition(line: Line) -> bool:
-    """Whether the tag is followed by a function's number and four values."""
-    words = line.text.split()
-    return len(words) == 5 and all(_PLAIN_NUMBER.fullmatch(word) for word in words)

@@ -21,7 +21,10 @@ from polydg_mpi.problem.tags import Tags
 
 @dataclass(frozen=True)
 class Geometry:
-    """The arguments of `read_mesh`, and the REGION lines and then the FACES lines, each with its condition."""
+    """The arguments of `read_mesh`, and the REGION lines and then the FACES lines, each with its condition.
+
+    The `spare` lines are those whose tags the mesh may lack.
+    """
 
     path: Path
     scale: float
@@ -29,6 +32,7 @@ class Geometry:
     merge: float | None
     tag_field: str | None
     selections: tuple[tuple[Line, Expression], ...]
+    spare: tuple[Line, ...] = ()
 
     def load(self, monitor: Monitor) -> Mesh:
         from polydg_mpi.io.meshes import read_mesh
@@ -45,7 +49,15 @@ class Geometry:
                     mesh = tag_cells(mesh, line.subject, partial(_meets, expanded))
                 else:
                     mesh = tag_faces(mesh, line.subject, partial(_meets, tolerant(expanded, mesh.samples)))
+        if unused := [f"{line.origin} {line.subject}" for line in self.spare if not _has_tag(mesh, line)]:
+            monitor.notice(f"{mesh.source} lacks the tags of these lines: {', '.join(unused)}")
         return mesh
+
+
+def _has_tag(mesh: Mesh, line: Line) -> bool:
+    if line.keyword == "MATE":
+        return line.subject in mesh.material_groups or line.subject in mesh.materials
+    return line.subject in mesh.facet_tags
 
 
 def _meets(condition: Expression, centroids: Floats, materials: Ints) -> Bools:
@@ -66,4 +78,5 @@ def build_geometry(deck: Deck, values: Values) -> Geometry:
         line.fail(f"the distance is {merge:g}. Use 0 or more")
     tag_field = line.name() if (line := deck.one("TAGFIELD")) else None
     selections = tuple((line, values.scalar(line, (*AXES, "tag"))) for line in deck.all("REGION") + deck.all("FACES"))
-    return Geometry(path, scale, refine, merge, tag_field, selections)
+    spare = tuple(filter(deck.is_spare, deck.all("MATE", "DIRI", "NEUM", "ABSO")))
+    return Geometry(path, scale, refine, merge, tag_field, selections, spare)

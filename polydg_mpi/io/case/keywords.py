@@ -81,7 +81,30 @@ SEISMIC = frozenset(
 LYMPH3D_ONLY = SEISMIC.union(
     {"OPTIOUT", "DAMPING", "MLST", "DYNAMIC", "MATFREE", "DEBUG", "FAILCFL", "FAILINST", "SETUPONL", "FAILCOEF"}
 )
-"""Those and its switches, which are accepted and not used."""
+"""Those and its switches. Only a solid uses any of them."""
+
+LOADS = {
+    **{f"PLO{axis}": Keyword("function x y z force") for axis in "XYZ"},
+    **{f"FOR{axis}": Keyword("function x y z radius") for axis in "XYZ"},
+    "SISM": Keyword("function tag hypocentre corner corner corner slip normal delay moment rise_time"),
+}
+FOR_WAVES = LOADS | {"FUNC": Keyword("number type ...", "tag"), "DAMPING": Keyword("0|1"), "FMAX": Keyword("frequency")}
+"""Those of LYMPH3D that a waves problem uses, besides ABSO."""
+
+UNSUPPORTED = {
+    "MATN": "nonlinear materials are not supported. Remove the line to solve with the linear one of MATE",
+    "MATR": "random materials are not supported. Remove the line, or give formulas of position with ELAS",
+    "CASE": "built-in basin models are not supported. Give formulas of position with ELAS, or tag cells with REGION",
+    "NHEE": "materials from a grid of points are not supported. Give formulas of position with ELAS",
+    "SLIP": "slip models are not supported. Remove the line, and give each source as a POINT with a moment",
+    "EXPL": "explosive sources are not supported in this form. Write a POINT line with a diagonal moment",
+    "NEUN": "normal loads are not supported in this form. Write PRES tag value",
+    **dict.fromkeys(
+        ("PLAX", "PLAY", "PLAZ"),
+        "plane waves from a layer of cells are not supported. Let the wave enter through faces, with ABSO and PLANE",
+    ),
+}
+"""Those that a solid refuses, with the cause and the remedy."""
 
 SYNONYMS = {
     "MESH": "GRIDFILE",

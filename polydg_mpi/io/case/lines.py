@@ -156,8 +156,9 @@ def with_subject(line: Line, alone: Collection[str]) -> Line:
     if kind == "name" and (named := _FIELD.match(line.text)):
         return replace(line, subject=named[1], text=line.text[named.end() :])
     word, rest = line.split()
-    if not word or line.text.startswith("["):
-        line.misused(f"the {'name' if kind == 'name' else 'tag'} is missing")
+    starts_with_option = re.match(r"\w+ \w+=", line.kind.arguments) and _FIELD.match(line.text)
+    if not word or line.text.startswith("[") or starts_with_option:
+        line.misused(f"the {'name' if kind == 'name' or line.kind.arguments[:5] == 'name ' else 'tag'} is missing")
     is_name = kind == "name" or (_QUOTED_WORD.match(line.text) and word.lower() != "all")
     rest = replace(rest, subject=word if is_name else tag_of(word, line))
     if line.keyword == "ROBI" and not rest.with_field(alone).field:  # the field may also follow the coefficient

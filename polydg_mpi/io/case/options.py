@@ -87,7 +87,7 @@ def _degrees(deck: Deck, values: Values) -> dict[Tag, Labelled]:
         degree = default.value if overridden else _degree(replace(line, text=word), values)
         if general and line.subject == "all" and not overridden and not line.overrides:
             deck.monitor.notice(f"{general.origin} is not used, since {line.origin} sets the degree of all materials")
-        degrees[line.subject] = Labelled(degree, line.origin)
+        degrees[line.subject] = deck.labelled(degree, line)
     return degrees
 
 

@@ -4,9 +4,10 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
+from polydg_mpi.io.case.columns import is_lymph3d_condition
 from polydg_mpi.io.case.deck import Deck
-from polydg_mpi.io.case.equations import BUILT_IN_SOLUTION, is_lymph3d_condition
 from polydg_mpi.io.case.geometry import Geometry
+from polydg_mpi.io.case.keywords import FOR_WAVES, LOADS
 from polydg_mpi.problem.settings import Output, Settings
 from polydg_mpi.problem.statement import Problem, keywords_of
 
@@ -16,6 +17,7 @@ def settings_in_force(
 ) -> dict[str, Any]:
     """Formulas are recorded as written. None means absent, or chosen by the program."""
     record = _as_written(deck)
+    record |= {keyword: entries | record[keyword] for keyword, entries in deck.implied.items()}
     record |= _with_defaults(record, deck, problem)
     record |= {
         "GRIDFILE": geometry.path,
@@ -57,7 +59,7 @@ def settings_in_force(
         }
     used = {word: record[word] for word, kind in deck.keywords.items() if time or not kind.timed or deck.one(word)}
     plain = {keyword: str(value) if isinstance(value, Path) else value for keyword, value in used.items()}
-    return plain | {"petsc_options": list(settings.petsc_options)}
+    return plain | _of_lymph3d(deck) | {"petsc_options": list(settings.petsc_options)}
 
 
 def _as_written(deck: Deck) -> dict[str, Any]:
@@ -73,6 +75,20 @@ def _as_written(deck: Deck) -> dict[str, Any]:
     return record
 
 
+def _of_lymph3d(deck: Deck) -> dict[str, Any]:
+    """Its lines for waves, if there are any. What its materials amount to is under ELAS and DAMP."""
+    record: dict[str, Any] = {}
+    for line in deck.all(*FOR_WAVES):
+        text = " ".join(line.text.split())
+        if line.keyword in LOADS:
+            record.setdefault(line.keyword, []).append(text)
+        elif line.keyword == "FUNC":
+            record.setdefault(line.keyword, {})[str(line.subject)] = text
+        elif deck.implied.get("DAMP"):
+            record[line.keyword] = text
+    return record
+
+
 def _with_defaults(written: dict[str, Any], deck: Deck, problem: Problem) -> dict[str, Any]:
     record = {}
     for keyword, entry in keywords_of(deck.kind).items():
@@ -80,8 +96,6 @@ def _with_defaults(written: dict[str, Any], deck: Deck, problem: Problem) -> dic
             record[keyword] = {str(tag): describe(given.value) for tag, given in getattr(problem, entry.name).items()}
         elif isinstance(entry.default, int | float):
             record[keyword] = {"all": f"{entry.default:g}"} | written[keyword]
-    if problem.exact is not None and not written["EXACT"]:
-        record["EXACT"] = {"u": BUILT_IN_SOLUTION}
     if "FIELDS" in deck.keywords and not (problem.boundary or problem.boundary_fields):
         record["DIRI"] = {"all": None}
     return record

@@ -74,7 +74,7 @@ def test_a_line_that_is_not_in_force_may_be_continued(notices):
 @pytest.mark.parametrize("value", ["1", "-1", "2", "01", "yes", ""])
 def test_dynamic_is_refused_in_a_steady_problem(notices, value):
     with pytest.raises(InputError, match=r"a\.input:1: DYNAMIC: .*PROBLEM heat"):
-        notices(f"DYNAMIC {value}\nTIMESTEP 0.1\nSTOPTIME 1")
+        notices(f"DYNAMIC {value}\nPROBLEM diffusion\nTIMESTEP 0.1\nSTOPTIME 1")
 
 
 def test_dynamic_that_agrees_with_the_problem_runs(notices):

@@ -170,7 +170,7 @@ def test_text_as_people_save_it(folder, data):
         ("NPOLY 2,000", "thousands separator"),
         ("NPOLY x", "depends on x"),
         ("METHOD LDG", "SIP, IIP, NIP"),
-        ("PROBLEM wave", "diffusion, heat"),
+        ("PROBLEM wave", "diffusion, .*waves"),
         ("SCALE 0", "positive"),
         ("DIFF all 0,5", "decimal comma"),
         ("DIFF 0.5", "no tag"),
