@@ -9,15 +9,18 @@ from polydg_mpi.io.case.columns import PLAIN_NUMBER
 from polydg_mpi.io.case.lines import shortened
 from polydg_mpi.io.text import read_text
 
+_COMMENT = re.compile(r"#(?!N/A|[A-Z/0]+[!?])|(?<!\S)!|%")
+"""A spreadsheet's #N/A or #DIV/0! is none."""
+
 
 def read_history(path: Path, count: int | None = None) -> tuple[list[float], list[float]]:
     """The times and the values. Comments, empty rows and the titles above the first number are skipped.
 
     With a `count`, the file is LYMPH3D's, whose first line has that number of rows.
     """
-    texts = (re.split("[#!%]", raw)[0].strip() for raw in read_text(path).split("\n"))
+    texts = (_COMMENT.split(raw)[0].strip() for raw in read_text(path).split("\n"))
     rows = [(number, text, words) for number, text in enumerate(texts, 1) if (words := _words(text))]
-    rows = rows[next((k for k, row in enumerate(rows) if not _is_title(row[2])), len(rows)) :]
+    rows = rows[next((k for k, row in enumerate(rows) if not _is_title(*row[1:])), len(rows)) :]
     if count is not None:
         if not rows or rows[0][2] != [str(count)] or len(rows) != count + 1:
             raise InputError(f"{path}: FUNC announces {count} rows. Write {count} on the first line, and then so many")
@@ -43,5 +46,7 @@ def _words(text: str) -> list[str]:
     return [word for cell in cells for word in cell.strip().strip("\"'").split()]
 
 
-def _is_title(words: list[str]) -> bool:
-    return not re.match(r"[-+.]*\d", words[0]) and not (len(words) == 2 and PLAIN_NUMBER.fullmatch(words[1]))
+def _is_title(text: str, words: list[str]) -> bool:
+    """A first row whose time is damaged is none."""
+    has_value = PLAIN_NUMBER.fullmatch(words[-1]) and (len(words) == 2 or re.search("[,;\t]", text))
+    return not (has_value or re.match(r"[-+.]*\d", words[0]))

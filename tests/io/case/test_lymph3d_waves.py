@@ -175,7 +175,7 @@ def test_a_drifting_body_slows_at_the_rate_of_its_quality_factor(run, quality, l
 def test_elas_wins_in_its_own_material_alone(run):
     mesh, load = (
         dg.tag_cells(dg.box([2, 2, 2]), 2, lambda centres, _: centres[0] > 0.5),
-        f"{PLOX}FUNC 1 0\nELAS 2 E=3 nu=0.2 rho=1\n",
+        f"{PLOX}FUNC 1 8 2\nELAS 2 E=3 nu=0.2 rho=1\n",
     )
     theirs = run(f"MATE 1 1 2 1 2 3 3\nMATE 2 1 0 0 0 5 5\n{load}", mesh=mesh)
     assert_alike(theirs, run(f"{OURS}DAMP 1 pi\n{load}", mesh=mesh))

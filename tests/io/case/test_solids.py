@@ -152,6 +152,8 @@ def test_a_table_may_be_saved_in_many_ways(tmp_path, text):
         ("0 0 1\n1 1 1", ":1: .*two numbers"),
         ("0 0\n1 nan", ":2: .*two numbers"),
         ("O 0\n1 1\n2 1", ":1: .*two numbers"),
+        ("t,f\nabout 0,0\n1,1\n2,1", ":2: .*two numbers"),
+        ("0,0\n#DIV/0!,1\n2,1", ":2: .*two numbers"),
         ("0 0\nend\n1 1", ":2: .*two numbers"),
         ("0 0\n1 1\n1 2", ":3: .*rising"),
         ("t f\n0 1", ": .*fewer than two"),
