@@ -13,7 +13,7 @@ from polydg_mpi.mesh.facts import MeshFacts
 from polydg_mpi.mesh.model import Tag
 from polydg_mpi.monitor import Monitor
 from polydg_mpi.names import spellings
-from polydg_mpi.problem.statement import Labelled, Layered
+from polydg_mpi.problem.statement import Labelled, Layered, Spare
 
 
 def labelled(value: Any, origin: str) -> Labelled:
@@ -94,6 +94,8 @@ class Tags(NamedTuple):
         named: dict[int, Labelled] = {}
         for tag, value in data.value.items():
             entry = labelled(value, f"{data.origin}[{tag!r}]")
+            if isinstance(entry, Spare) and tag not in self.members:
+                continue
             for member in self.find(tag, entry.origin):
                 other = (general if _is_all(tag) else named).setdefault(member, entry)
                 if other is not entry and not _equal(other.value, entry.value):

@@ -33,7 +33,8 @@ class Source(NamedTuple):
     history: Expression
 
     def add_to(self, load: Floats, time: float) -> None:
-        load.ravel()[self.rows] += self.matrix @ evaluate(self.history, {"t": time - self.delays})
+        values = np.broadcast_to(evaluate(self.history, {"t": time - self.delays}), self.delays.shape)
+        load.ravel()[self.rows] += self.matrix @ values
 
 
 def sources_of(space: Space, solid: Solid, duration: float) -> list[Source]:

@@ -257,3 +257,12 @@ def test_a_table_has_the_rows_that_it_announces(read, tmp_path):
 def test_a_scalar_case_that_says_dynamic_is_pointed_to_heat(read, text):
     with pytest.raises(InputError, match=r"DYNAMIC asks for elastic waves.*PROBLEM heat"):
         read(text)
+
+
+def test_lines_for_tags_that_the_mesh_lacks_change_nothing(run):
+    case = f"MATE 1 1 2 1 2 5 5\n{WALLS}{PLOX}FUNC 1 8 2\n"
+    assert_alike(run(case), run(f"{case}MATE 8 2 9 3 6 1 1\nDIRI 9 1 0 0 0 0\nNEUM 10 1 0 0 0 0\nABSO 11"))
+
+
+def test_a_constant_force_accelerates_a_free_body(run):
+    np.testing.assert_allclose(run(f"{ROCK}{PLOX}FUNC 1 0").integral(), [2.5 * 0.2**2 / 2, 0, 0], atol=1e-10)
