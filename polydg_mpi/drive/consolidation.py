@@ -114,7 +114,8 @@ class Consolidation(Semidiscrete):
         return image
 
     def load(self, when: float | Step) -> Floats:
-        time = when.time if isinstance(when, Step) else when
+        """A step has the solid's load at its end. With θ = 0, which is how a damped step asks, it is at its start."""
+        time = when if not isinstance(when, Step) else when.time if when.theta else when.start
         load = self._form.loads.at(time)
         displaced = times_blocks(self._form.coupling.swapaxes(1, 2), load.dilatation)
         out = self._state.joined(self._free.balance(load.force, time), -load.dilatation, displaced)

@@ -6,6 +6,7 @@ from typing import Any
 
 from polydg_mpi.errors import InputError
 from polydg_mpi.expressions.field import Field
+from polydg_mpi.expressions.tree import apply
 from polydg_mpi.problem.binding import Binder
 from polydg_mpi.problem.model import EXCESS_STRESS, FLUID_CONTENT, Model
 from polydg_mpi.problem.scalar_equation import ScalarEquation, rate
@@ -93,7 +94,7 @@ class SolidForm(WeakForm):
         self._permeability = _steady(
             self._binder.conductivity(each("permeability"), "permeability", self._problem.fibres)
         )
-        anything = alpha.map(lambda a, s, k: a + s + k.trace(), storage, self._permeability)
+        anything = alpha.map(lambda a, s, k: a + s + apply("abs", k.trace()), storage, self._permeability)
         self._requirements += [
             Requirement(
                 alpha.map(lambda a: a * (1 - a)), "has an alpha outside 0 to 1", "Use a value in that range", True

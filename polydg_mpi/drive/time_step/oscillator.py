@@ -1,5 +1,6 @@
 """The waves of a solid after discretisation in space, M ü + C u̇ + K u = F, and the steps that they allow."""
 
+from contextlib import nullcontext
 from functools import cached_property
 from itertools import chain
 from math import floor, log10
@@ -63,8 +64,9 @@ class Oscillator:
             force += self.form.loads.at(time).force
         if v is not None:
             force -= self.damping.apply(v)
-        for source in self.sources:
-            source.add_to(force, time)
+        with self.simulation.comm.together() if self.sources else nullcontext():
+            for source in self.sources:
+                source.add_to(force, time)
         return force
 
     @cached_property

@@ -34,6 +34,9 @@ class Source(NamedTuple):
 
     def add_to(self, load: Floats, time: float) -> None:
         values = np.broadcast_to(evaluate(self.history, {"t": time - self.delays}), self.delays.shape)
+        if not np.isfinite(values).all():
+            remedy = "Look for a division by zero, an overflow, or a root or log of a negative number"
+            raise InputError(f"{self.origin}: the history is not finite at t = {time:.6g}. {remedy}")
         load.ravel()[self.rows] += self.matrix @ values
 
 
