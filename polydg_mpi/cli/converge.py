@@ -38,6 +38,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     varied.add_argument("--refine", nargs="+", type=int, metavar="N", help="numbers of uniform refinements")
     varied.add_argument("--timesteps", nargs="+", type=float, metavar="DT", help="time steps")
     parser.add_argument("--degrees", nargs="+", type=int, metavar="P", help="degrees; with the above, a series each")
+    parser.add_argument("--field", metavar="NAME", help="whose errors are measured (the main field)")
     parser.add_argument("--out", type=Path, metavar="DIR", help="where convergence.csv and .png go (the result folder)")
     parser.set_defaults(quiet=True)  # the table is the progress
 
@@ -60,7 +61,7 @@ def execute(arguments: argparse.Namespace) -> None:
         for runs in cases:
             series.append([])
             for case in runs:
-                row = _measure(case, console)
+                row = _measure(case, console, arguments.field)
                 row |= orders(series[-1][-1] if series[-1] else row, row, study.axis)
                 if not any(series):
                     console.result(_table_line(row, study.axis, header=True))
@@ -98,12 +99,19 @@ def _check(case: Case, study: Study) -> None:
         raise InputError(f"{case.path}: ADAPT chooses the degrees, so --degrees cannot. Remove one of the two")
 
 
-def _measure(case: Case, console: Console) -> Row:
+def _measure(case: Case, console: Console, field: str | None) -> Row:
     from polydg_mpi.api import run_case
 
     summary = run_case(replace(case, settings=replace(case.settings, estimate=False)), console, write=False).summary
-    if "errors" not in summary:
-        raise on_all_ranks(InputError(f"{case.path}: EXACT is missing for {summary['field']}. Add a line: EXACT value"))
+    measured, field = (
+        {summary["field"]: summary.get("errors")} | summary.get("field_errors", {}),
+        field or summary["field"],
+    )
+    if field not in measured and field not in summary.get("fields", {}):
+        raise on_all_ranks(InputError(f"--field: no errors of '{field}' are measured. Use {', '.join(measured)}"))
+    if not (errors := measured.get(field)):
+        line = "EXACT value" if field == summary["field"] else f"EXACT {field} = value"
+        raise on_all_ranks(InputError(f"{case.path}: EXACT is missing for {field}. Add a line: {line}"))
     given = {tag: degree.value for tag, degree in case.settings.degree.items()}
     named = [degree for tag, degree in given.items() if tag != "all"]
     return {
@@ -116,7 +124,7 @@ def _measure(case: Case, console: Console) -> Row:
         "h_max": summary["h_max"],
         "timestep": summary.get("time", {}).get("step"),
         "seconds": summary["seconds"]["total"],
-        **{norm: summary["errors"].get(norm) for norm in _NORMS},
+        **{norm: errors.get(norm) for norm in _NORMS},
     }
 
 

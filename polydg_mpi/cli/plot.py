@@ -22,6 +22,8 @@ def configure(parser: argparse.ArgumentParser) -> None:
         metavar=("AZIMUTH", "ELEVATION"),
         help="where the viewer stands, in degrees ({:g} {:g})".format(*DEFAULT_VIEW),
     )
+    option("--range", type=float, nargs=2, metavar=("LOW", "HIGH"), help="what the colours span (the field's range)")
+    option("--warp", type=float, nargs="?", default=0.0, metavar="FACTOR", help="draw the deformed body, magnified")
     option("--renderer", choices=RENDERERS, default="auto", help="auto is pyvista where OpenGL works")
     option("--out", type=Path, metavar="DIR", help="the folder for the pictures (that of the result)")
 
@@ -37,6 +39,8 @@ def execute(arguments: argparse.Namespace) -> None:
         view=arguments.view,
         centre=arguments.slice,
         renderer=arguments.renderer,
+        warp=arguments.warp,
+        limits=arguments.range,
     )
     for path in pictures:
         console.result(str(path))

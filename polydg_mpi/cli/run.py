@@ -63,19 +63,29 @@ def _report(summary: Mapping[str, Any], folder: Path, has_waves: bool) -> Iterat
     if time := summary.get("time"):
         yield "time", f"{time['steps']:,} steps to t = {time['final']:g}"
     solver = summary["solver"]
-    yield "solver", f"{solver['kind']}, iterations {solver['iterations']:,g}, residual {solver['residual']:.1e}"
+    if time and "stable_step" in time:
+        yield "solver", f"explicit, with steps of {time['step']:.4g}; the stable limit is {time['stable_step']:.4g}"
+    else:
+        yield "solver", f"{solver['kind']}, iterations {solver['iterations']:,g}, residual {solver['residual']:.1e}"
     if newton := summary.get("newton"):
         yield "Newton", f"iterations {newton['iterations']:,}"
     for name, extent in ({summary["field"]: summary["solution"]} | summary.get("fields", {})).items():
         yield name, _listed(extent, ".6g")
     if stress := summary.get("von_mises"):
         yield "von Mises", _listed(stress, ".6g")
-    if reactions := summary.get("reactions"):
-        yield "reactions", _listed({f"on {tag}": force for tag, force in reactions.items()}, ".6g")
+    holders: dict[tuple[float, ...], list[str]] = {}  # a boundary may have a number and a name, and be all there is
+    for tag, force in summary.get("reactions", {}).items():
+        holders.setdefault(tuple(force), []).append(tag)
+    for force, tags in holders.items():
+        yield "reaction", _listed({f"on {' = '.join(tags)}:": list(force)}, ".6g")
     if estimate := summary.get("estimate"):
         yield "estimate", _estimated(estimate, summary["settings"]["ACCURACY"])
+        for name, own in estimate.get("fields", {}).items():
+            yield f"  of {name}", _estimated(own, None)
     if errors := summary.get("errors"):
         yield "error norms", _listed(errors, ".4e")
+        for name, own in summary.get("field_errors", {}).items():
+            yield f"  of {name}", _listed(own, ".4e")
     activates = has_waves or summary["settings"].get("ACTIVATION")
     for name, probe in summary.get("probes", {}).items():
         probe = (probe if activates else probe | {"activation": None}) | (

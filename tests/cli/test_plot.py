@@ -93,6 +93,11 @@ def test_history_of_a_steady_run_without_fields(tmp_path, rows):
         ("", ["--time", "2"], "Give a time from 0 to 1"),
         ("frames/solution_000001.vtu", ["--time", "0.5"], "no time series"),
         ("probes.csv", [], "is no result"),
+        ("", ["--field", "gradient_z"], "no field 'gradient_z'"),
+        ("", ["--field", "u", "--warp"], "u is no vector"),
+        ("", ["--field", "u", "--warp", "2"], "u is no vector"),
+        ("", ["--warp", "nan"], "is no factor"),
+        ("", ["--range", "1", "1"], "is no range"),
     ],
 )
 def test_bad_requests(series, capsys, name, words, message):

@@ -1,6 +1,7 @@
 """From values to colours, and the bar that explains them."""
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -8,7 +9,14 @@ import numpy as np
 from polydg_mpi.arrays import Floats, Ints
 from polydg_mpi.io.plots.figures import plain
 
-_LABELS = {"activation": "activation time", "apd": "action-potential duration"}
+_LABELS = {
+    "activation": "activation time",
+    "apd": "action-potential duration",
+    "von_mises": "von Mises stress",
+    "pgd": "peak displacement",
+    "pgv": "peak velocity",
+    "pga": "peak acceleration",
+}
 _CATEGORIES = ("degree", "material", "rank")
 _MOST_TICKS = 16
 
@@ -22,14 +30,21 @@ class Scale:
     low: float = 0.0
     high: float = 1.0
     categories: Floats | None = None
+    clipped: bool = False  # whether values may lie beyond low and high
 
     def levels(self, values: Floats) -> Floats:
         """Where the values lie on the palette, from 0 to 1."""
         if self.label is None:
             return (values % len(self.palette) + 0.5) / len(self.palette)
         if self.categories is None:
-            return (values - self.low) / (self.high - self.low)
+            return np.clip((values - self.low) / (self.high - self.low), 0, 1)
         return (np.searchsorted(self.categories, values) + 0.5) / len(self.categories)
+
+    def within(self, limits: Sequence[float] | None) -> "Scale":
+        """The same over these limits, if there are any and it is continuous."""
+        if limits is None or self.label is None or self.categories is not None:
+            return self
+        return replace(self, low=limits[0], high=limits[1], clipped=True)
 
     def add_bar(self, figure: Any, axes: Any) -> None:
         from matplotlib.cm import ScalarMappable
@@ -38,7 +53,8 @@ class Scale:
         if self.label is None:
             return
         colours = ScalarMappable(Normalize(self.low, self.high), ListedColormap(self.palette / 255))
-        bar = figure.colorbar(colours, ax=axes, label=plain(self.label), shrink=0.85, pad=0.03)
+        ends = "both" if self.clipped else "neither"
+        bar = figure.colorbar(colours, ax=axes, label=plain(self.label), shrink=0.85, pad=0.03, extend=ends)
         if self.categories is None:
             if len(self.palette) <= 2 * _MOST_TICKS:  # bands, whose borders are read off
                 bar.set_ticks(np.linspace(self.low, self.high, len(self.palette) + 1))
@@ -48,8 +64,8 @@ class Scale:
             bar.set_ticks(self.levels(ticks), labels=[f"{tick:.0f}" for tick in ticks])
 
 
-def scale_for(name: str, values: Floats) -> Scale:
-    """The scale of a field with these values (value,). NaN has no place on it."""
+def scale_for(name: str, values: Floats, signed: bool = False) -> Scale:
+    """The scale of a field with these values (value,). NaN has no place on it. A `signed` one is centred on 0."""
     from matplotlib.ticker import MaxNLocator
 
     values, label = values[~np.isnan(values)], _LABELS.get(name, name)
@@ -66,7 +82,7 @@ def scale_for(name: str, values: Floats) -> Scale:
     if name == "activation":  # the borders of the bands are isochrones
         borders = MaxNLocator(16, steps=[1, 2, 5, 10]).tick_values(low, high)
         return Scale(label, _palette("turbo_r", len(borders) + 1)[1:-1], borders[0], borders[-1])
-    if name == "error" and low < 0 < high:
+    if signed or (name == "error" and low < 0 < high):
         return Scale(label, _palette("coolwarm", 256), -max(-low, high), max(-low, high))
     return Scale(label, _palette("viridis", 256), low, high)
 

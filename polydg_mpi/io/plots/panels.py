@@ -41,12 +41,19 @@ class Panel(NamedTuple):
 
 
 def draw_panels(
-    path: Path, title: str, field: str, panels: Sequence[Panel], outlined: bool, renderer: Renderer
+    path: Path,
+    title: str,
+    field: str,
+    panels: Sequence[Panel],
+    outlined: bool,
+    renderer: Renderer,
+    signed: bool = False,
+    limits: Sequence[float] | None = None,
 ) -> None:
-    """Write the picture. With `outlined`, it shows the borders of the elements."""
+    """Write the picture. With `outlined`, it shows the borders of the elements; `signed` colours centre on 0."""
     from matplotlib.patches import Patch
 
-    scale = scale_for(field, np.concatenate([panel.whole for panel in panels]))
+    scale = scale_for(field, np.concatenate([panel.whole for panel in panels]), signed).within(limits)
     sizes, rows, columns = _layout(panels)
     widths, heights = sizes[:, 0].reshape(rows, columns).max(axis=0), sizes[:, 1].reshape(rows, columns).max(axis=1)
     width, height = np.sum(widths + 0.9) + 1.2, np.sum(heights + 0.8) + 0.6  # with room for the labels
@@ -54,6 +61,7 @@ def draw_panels(
         grid = list(figure.subplots(rows, columns, squeeze=False, width_ratios=widths, height_ratios=heights).flat)
         for axes, panel, size in zip(grid, panels, sizes):
             _show(axes, panel, _with_outlines(renderer.draw(_scene(panel, scale, size, outlined))))
+            axes.locator_params(axis="x", nbins=int(np.clip(1.5 * size[0], 2, 9)))  # long numbers would touch
         for axes in grid[:-columns]:
             if axes.get_xlabel() == grid[-1].get_xlabel():
                 axes.set_xlabel("")  # it would touch the title below

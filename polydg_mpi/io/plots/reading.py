@@ -69,6 +69,11 @@ def main_field(folder: Path, solution: Path | None) -> str:
     return "u"
 
 
+def is_of_waves(folder: Path) -> bool:
+    """Whether a finished run's summary says so."""
+    return (summary := folder / "summary.json").exists() and json.loads(read_text(summary)).get("problem") == "waves"
+
+
 def stored_frames(path: Path) -> list[Stored]:
     """The frames of a solution file, in order of time."""
     if path.suffix != ".pvd":

@@ -36,6 +36,12 @@ class Surface:
         return values[self.starts] + shares * (values[self.ends] - values[self.starts])
 
 
+def shared_nodes(points: Floats) -> Ints:
+    """(point,) numbers from 0 without gaps, which are equal where the (point, axis) points coincide."""
+    lattice = np.rint((points - points.min(axis=0)) * ((2**_BITS - 1) / np.ptp(points, axis=0).max()))
+    return np.unique(lattice.astype(np.int64) @ (1 << _BITS * np.arange(points.shape[1])), return_inverse=True)[1]
+
+
 def skin(frame: Frame, kept: Bools | None = None) -> Surface:
     """All that can be seen of the `kept` cells (cell,) from outside.
 
@@ -44,11 +50,9 @@ def skin(frame: Frame, kept: Bools | None = None) -> Surface:
     cells = np.arange(len(frame.simplices)) if kept is None else np.flatnonzero(kept)
     corners = frame.simplices[cells]
     if corners.shape[1] == 4:
-        low = frame.points.min(axis=0)
-        lattice = np.rint((frame.points - low) * ((2**_BITS - 1) / np.ptp(frame.points, axis=0).max()))
-        keys, nodes = np.unique(lattice.astype(np.int64) @ (1 << _BITS * np.arange(3)), return_inverse=True)
+        nodes = shared_nodes(frame.points)
         corners = np.take_along_axis(corners, np.argsort(nodes[corners], axis=1), axis=1)
-        facets = np.flatnonzero(match_facets(nodes[corners].astype(np.int32), len(keys)) < 0)
+        facets = np.flatnonzero(match_facets(nodes[corners].astype(np.int32), int(nodes.max()) + 1) < 0)
         cells, corners = cells[facets // 4], facet_nodes(corners, facets)
     return Surface(cells, corners, corners, np.zeros(corners.shape))
 

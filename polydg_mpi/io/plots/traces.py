@@ -1,4 +1,4 @@
-"""Curves against time: probes, a single cell, and the history of adaptivity."""
+"""Curves against time: probes, seismograms, a single cell, and the history of adaptivity."""
 
 import math
 import re
@@ -19,13 +19,14 @@ _STATE_COLUMNS = 3
 def probe_traces(table: Mapping[str, Floats], main: str) -> dict[str, dict[str, Floats]]:
     """Field → probe → (time,) values, from the columns PROBE (the main field) and PROBE.FIELD.
 
-    A vector w has the columns PROBE.w_x, PROBE.w_y, …, and becomes its magnitude |w|. If it is the main field, it
-    comes first and there are no columns PROBE. A probe's name may have dots.
+    A vector w has the columns PROBE.w_x, PROBE.w_y, …. If it is the main field, it comes first, there are no columns
+    PROBE, and each component is a field. Any other becomes its magnitude |w|. A probe's name may have dots.
     """
     columns = [column for column in table if column != "time"]
-    probes = set()
+    probes, main_vector = set(), None
     if columns and (vector := re.fullmatch(r"(.+)(\.[^.]+)_x", columns[0])) and f"{vector[1]}{vector[2]}_y" in table:
         probes = {column.rpartition(".")[0] for column in columns if column.endswith(f"{vector[2]}_x")}
+        main_vector = vector[2][1:]
     fields: dict[str, dict[str, Floats]] = {}
     for column in columns:
         probe, _, field = column.rpartition(".")
@@ -33,11 +34,14 @@ def probe_traces(table: Mapping[str, Floats], main: str) -> dict[str, dict[str, 
             probe, field = column, main
             probes.add(probe)
         name = field[:-2]
-        if field[-2:] in ("_x", "_y", "_z") and f"{probe}.{name}_x" in table and f"{probe}.{name}_y" in table:
+        is_part = field[-2:] in ("_x", "_y", "_z") and f"{probe}.{name}_x" in table and f"{probe}.{name}_y" in table
+        if is_part and name != main_vector:
             magnitudes = fields.setdefault(f"|{name}|", {})
             magnitudes[probe] = np.hypot(magnitudes.get(probe, 0.0), table[column])
         else:
             fields.setdefault(field, {})[probe] = table[column]
+    if main_vector and not any(f"{probe}.{main_vector}_z" in table for probe in probes):  # these two are 0 in 2D
+        fields = {name: traces for name, traces in fields.items() if name not in ("stress_yz", "stress_xz")}
     return fields or {main: {}}
 
 
@@ -59,6 +63,23 @@ def plot_probes(path: Path, table: Mapping[str, Floats], main: str = "u") -> Non
         graphs[-1].set_xlabel("time")
         columns = 1 + len(styles) // 16
         figure.legend(handles=list(graphs[0].lines), loc="outside right upper", frameon=False, ncols=columns)
+
+
+def plot_seismograms(path: Path, table: Mapping[str, Floats]) -> None:
+    """One graph for each component of u, with the stations one below the other, all on one scale."""
+    fields = {name: traces for name, traces in probe_traces(table, "u").items() if name in ("u_x", "u_y", "u_z")}
+    stations = list(dict.fromkeys(station for traces in fields.values() for station in traces))
+    peak = np.fmax.reduce(np.abs([[*traces.values()] for traces in fields.values()]), axis=None, initial=0.0)
+    with saved_figure(path, 10.0, min(2.5 + 0.35 * len(stations), 30.0), of_result=True) as figure:
+        graphs = figure.subplots(1, len(fields), sharey=True, squeeze=False)[0]
+        for axes, (field, traces) in zip(graphs, fields.items()):
+            for row, values in enumerate(traces.values()):
+                axes.plot(table["time"], values / (peak or 1) - row, color="black", linewidth=0.8)
+            axes.set(title=field, xlabel="time", ylim=(-len(stations) - 0.05, 1.05))
+            axes.margins(x=0)
+            axes.grid(alpha=0.3)
+        graphs[0].set_yticks(-np.arange(len(stations)), [plain(station) for station in stations])
+        figure.suptitle(f"seismograms: the distance between two lines is a displacement of {peak:.3g}")
 
 
 def _plot_values(path: Path, fields: Mapping[str, Mapping[str, Floats]]) -> None:

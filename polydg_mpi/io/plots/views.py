@@ -9,16 +9,21 @@ from polydg_mpi.arrays import Floats
 from polydg_mpi.errors import InputError
 from polydg_mpi.io.frame_formats import Frame
 from polydg_mpi.io.plots.panels import Panel
-from polydg_mpi.io.plots.surfaces import Surface, cross_section, far_elements, skin
+from polydg_mpi.io.plots.surfaces import Surface, cross_section, far_elements, shared_nodes, skin
 
 _MARGIN = 0.02
+_TENSOR_PARTS = ("xx", "yy", "zz", "xy", "yz", "xz")  # VTK's order
 
 
 class Views:
-    """`angles` are the viewer's azimuth and elevation in degrees. Slices pass through `centre`, or the middle."""
+    """`angles` are the viewer's azimuth and elevation in degrees. Slices pass through `centre`, or the middle.
 
-    def __init__(self, frame: Frame, angles: Sequence[float], centre: Sequence[float] | None) -> None:
+    The body is drawn moved by `warp` times its displacement.
+    """
+
+    def __init__(self, frame: Frame, angles: Sequence[float], centre: Sequence[float] | None, warp: float = 0) -> None:
         self.frame, self.solid = frame, frame.points.shape[1] == 3
+        self._points = frame.points + warp * _joined(frame.points, displacement(frame)) if warp else frame.points
         self._camera = _camera(*angles) if self.solid else np.eye(2)
         low, high = frame.points.min(axis=0), frame.points.max(axis=0)
         self._centre = (low + high) / 2 if centre is None else np.array(centre, float)
@@ -30,7 +35,22 @@ class Views:
 
     @property
     def fields(self) -> list[str]:
-        return [*self.frame.point_data, *self.frame.cell_data]
+        return [*self.frame.point_data, *self._components, *self.frame.cell_data]
+
+    def components(self, field: str) -> list[str]:
+        """The names of a vector's or a symmetric tensor's components, less those that a 2D frame has no use for."""
+        shape = self.frame.point_data[field].shape[1:] if field in self.frame.point_data else ()
+        parts: Sequence[str] = "xyz" if shape == (3,) else _TENSOR_PARTS if shape == (6,) else ()
+        return [f"{field}_{part}" for part in (parts if self.solid else parts[: 2 * len(parts) // 3])]
+
+    def is_tensor(self, field: str) -> bool:
+        return len(self.components(field)) > 3
+
+    def is_component(self, field: str) -> bool:
+        return field in self._components
+
+    def label(self, field: str) -> str:
+        return f"|{field}|" if self._values(field).ndim == 2 else field
 
     def front(self, field: str, title: str = "") -> Panel:
         return self._panel(title, field, self._skin, self._camera)
@@ -52,6 +72,15 @@ class Views:
         ]
 
     @cached_property
+    def _components(self) -> dict[str, Floats]:
+        data = self.frame.point_data
+        found = {name: column for field in data for name, column in zip(self.components(field), data[field].T)}
+        return {name: column for name, column in found.items() if name not in data | self.frame.cell_data}
+
+    def _values(self, field: str) -> Floats:
+        return (self.frame.cell_data | self._components | self.frame.point_data)[field]
+
+    @cached_property
     def _skin(self) -> Surface:
         return skin(self.frame)
 
@@ -60,17 +89,33 @@ class Views:
         return {axis: cross_section(self.frame, axis, self._centre[axis]) for axis in (2, 1, 0)}
 
     def _panel(self, title: str, field: str, surface: Surface, camera: Floats) -> Panel:
-        frame, at_points = self.frame, field in self.frame.point_data
-        values = frame.point_data[field] if at_points else frame.cell_data[field]
+        frame, values = self.frame, self._values(field)
+        at_points = field in frame.point_data or self.is_component(field)
+        if self.is_tensor(field):
+            values = values * np.sqrt([1, 1, 1, 2, 2, 2])  # each shear stands twice in the norm
         values = np.linalg.norm(values, axis=1) if values.ndim == 2 else values
         values = np.where(np.isfinite(values), values, np.nan)
         whole = np.array([np.fmin.reduce(values), np.fmax.reduce(values)]) if at_points else np.unique(values)
         values = surface.sample(values) if at_points else np.repeat(values[surface.cells, None], 3, axis=1)
-        projected = camera @ frame.points.T
+        projected = camera @ self._points.T
         bounds = np.array([projected.min(axis=1), projected.max(axis=1)])
         bounds += _MARGIN * np.outer([-1, 1], bounds[1] - bounds[0])
         elements = frame.cell_data["element"][surface.cells]
-        return Panel(title, surface.sample(frame.points), values, elements, whole, camera, bounds)
+        return Panel(title, surface.sample(self._points), values, elements, whole, camera, bounds)
+
+
+def displacement(frame: Frame) -> Floats:
+    """(point, axis) the main field, which must be a vector."""
+    name, values = next(iter(frame.point_data.items()), ("the main field", np.zeros(0)))
+    if values.shape[1:] != (3,):
+        raise InputError(f"--warp needs a displacement, and {name} is no vector. Leave it out")
+    return np.nan_to_num(values[:, : frame.points.shape[1]], posinf=0, neginf=0)
+
+
+def _joined(points: Floats, vectors: Floats) -> Floats:
+    """The mean of the (point, axis) vectors at each place, so that magnified jumps open no cracks."""
+    nodes = shared_nodes(points)
+    return np.column_stack([np.bincount(nodes, part) / np.bincount(nodes) for part in vectors.T])[nodes]
 
 
 def _camera(azimuth: float, elevation: float) -> Floats:
