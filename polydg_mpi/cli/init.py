@@ -24,6 +24,9 @@ KINDS: dict[str, tuple[str, Callable[[], Mesh]]] = {
     "monodomain": _SHEET,
     "bidomain": _SHEET,
     "adaptive": ("strip.vtu", partial(voronoi, 200, (0, 0), (6, 1))),
+    "elasticity": ("beam.vtu", partial(voronoi, 200, (0, 0), (1, 0.2))),
+    "waves": ("ground.vtu", partial(voronoi, 300, (0, -1000), (2000, 0))),
+    "poroelasticity": ("column.vtu", partial(voronoi, 50, (0, -4), (2, 0))),
 }
 """For each file of templates/, the mesh that it names and how that is made."""
 
@@ -37,7 +40,7 @@ def execute(arguments: argparse.Namespace) -> None:
     if arguments.kind is None:
         print("polydg init KIND [DIR] writes one of these cases:\n")
         for kind in KINDS:
-            print(f"  {kind:<12}{_template(kind).splitlines()[0].lstrip('# ')}")
+            print(f"  {kind:<16}{_template(kind).splitlines()[0].lstrip('# ')}")
         return
     mesh_name, generate = KINDS[arguments.kind]
     case, mesh = arguments.folder / DEFAULT_CASE, arguments.folder / mesh_name

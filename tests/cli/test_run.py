@@ -29,7 +29,8 @@ def test_init_lists_its_kinds_and_overwrites_nothing(tmp_path, capsys):
 @pytest.mark.parametrize("kind", KINDS)
 def test_each_kind_runs_in_shortened_form(kind, tmp_path):
     time_steps = read_case(_init(kind, tmp_path)).settings.time
-    shorter = ["--set", f"STOPTIME {0.2 if time_steps.is_auto else 6 * time_steps.step}"] if time_steps else []
+    is_fixed = time_steps and time_steps.step and not time_steps.is_auto
+    shorter = ["--set", f"STOPTIME {6 * time_steps.step if is_fixed else 0.2}"] if time_steps else []
     assert main(["run", str(tmp_path), *shorter]) == 0
     assert (tmp_path / "results" / summary(tmp_path / "results")["files"]["solution"]).exists()
 
