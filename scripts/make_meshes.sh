@@ -15,3 +15,5 @@ polydg mesh box bar.vtu --cells 16 4 4 --max 6 1.5 1.5
 polydg mesh shape brain brain.vtu
 polydg mesh shape brain-section brain_section.vtu
 polydg mesh shape ventricle ventricle.vtu
+polydg mesh box ground.vtu --voronoi 200 --min 0 -8 --max 12 0
+python ../drivers/basin_mesh.py basin.vtu

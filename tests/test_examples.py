@@ -18,6 +18,11 @@ from tests.support import ENVIRONMENT, ROOT, python, shared
 CASES = sorted(ROOT.glob("inputs/*/*.input"))
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 NOT_HERE = ("make ", "git ", "pip ", "source ", "sbatch", "cd polydg-mpi", "drivers/", "paraview", "scripts/")
+SOLIDS = {  # the lines that shorten each case; and a probe's figure in the whole one
+    "sag": (["NPOLY 40", "DEGREE 1"], "top", "value", -2.42e-3),
+    "basin": (["STOPTIME 0.5"], "S5", "pgv", 0.161),
+    "footing": (["STOPTIME 15"], "footing", "value", -0.0746),
+}
 
 
 def driver(name):
@@ -31,14 +36,33 @@ def blocks(page, language):
 @pytest.mark.parametrize("case", CASES, ids=lambda path: path.stem)
 def test_a_shipped_case_runs(tmp_path, case):
     time = read_case(case).settings.time
-    shortened = [f"STOPTIME {3 * time.step}", "TMONITOR 3", "DEGREE 2"] if time and not time.is_auto else []
-    shortened += ["STOPTIME 0.5", "NPOLY 200", "ESTIMATE 0"] * bool(time and time.is_auto)
+    if case.stem in SOLIDS:
+        shortened = ["ESTIMATE 0", *SOLIDS[case.stem][0]]
+    else:
+        shortened = [f"STOPTIME {3 * time.step}", "TMONITOR 3", "DEGREE 2"] if time and not time.is_auto else []
+        shortened += ["STOPTIME 0.5", "NPOLY 200", "ESTIMATE 0"] * bool(time and time.is_auto)
     found = dg.run(case, *shortened, out=tmp_path, monitor=dg.Monitor()).summary
     assert (tmp_path / found["files"]["solution"]).exists()
-    assert np.isfinite(list(found["solution"].values())).all()
+    assert np.isfinite(np.hstack(list(found["solution"].values()))).all()
     assert [notice for notice in found["notices"] if "zero flux" not in notice] == []
     size = max(map(abs, [found["solution"]["min"], found["solution"]["max"]])) * found["volume"] ** 0.5
     assert found.get("errors", {"L2": 0})["L2"] <= 0.02 * size
+
+
+@pytest.mark.verify
+@pytest.mark.parametrize("case", [case for case in CASES if case.stem in SOLIDS], ids=lambda path: path.stem)
+def test_a_shipped_solid_is_accurate(tmp_path, case):
+    _, probe, key, expected = SOLIDS[case.stem]
+    found = dg.run(case, out=tmp_path, monitor=dg.Monitor()).summary
+    assert found["estimate"]["relative"] < 0.04 and found["notices"] == []
+    assert np.ravel(found["probes"][probe][key])[-1] == pytest.approx(expected, rel=0.02)
+
+
+@pytest.mark.parametrize("kind", ["elasticity", "waves", "poroelasticity"])
+def test_a_solids_page_quotes_its_template(kind):
+    quoted = re.search(r"^```\n(PROBLEM.*?)^```", (ROOT / f"docs/{kind}.md").read_text(), re.MULTILINE | re.DOTALL)[1]
+    template = (ROOT / f"polydg_mpi/cli/templates/{kind}.input").read_text()
+    assert {tuple(line.split()) for line in quoted.splitlines()} <= {tuple(n.split()) for n in template.splitlines()}
 
 
 @pytest.mark.parametrize(
