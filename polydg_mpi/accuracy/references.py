@@ -226,7 +226,7 @@ class _Track:
             for seen, unseen in zip((squares_of(difference), self._energies[1]), layers)
         )
         projection, whole = factor * sequence.projection[self.rows], total(finest.part, self._energies[0] + layers[1])
-        squares += squares_of(means) - squares_of(projection[:, :, :1])
+        squares = squares + squares_of(means) - squares_of(projection[:, :, :1])
         projection[:, :, :1] = means
         local = np.maximum(squares - squares_of(projection), 0)
         stalled = len(changes) > 3 and all(

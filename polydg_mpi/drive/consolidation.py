@@ -114,8 +114,7 @@ class Consolidation(Semidiscrete):
         return image
 
     def load(self, when: float | Step) -> Floats:
-        """A step has the solid's load at its end. With θ = 0, which is how a damped step asks, it is at its start."""
-        time = when if not isinstance(when, Step) else when.time if when.theta else when.start
+        time = when.time if isinstance(when, Step) else when
         load = self._form.loads.at(time)
         displaced = times_blocks(self._form.coupling.swapaxes(1, 2), load.dilatation)
         out = self._state.joined(self._free.balance(load.force, time), -load.dilatation, displaced)
@@ -143,6 +142,8 @@ class Consolidation(Semidiscrete):
         """ζ is eliminated, which leaves the symmetric system of solvers/saddle.py."""
         simulation, state, system = self.simulation, self._state, self._system
         assert self._form.divergence is not None
+        system.step = 0.0  # in a long step the flow's term is far larger than the forces that decide u
+        whole = system.apply(state.parts(guess)) if guess is not b else ()
         system.step = step = 1 / float(simulation.comm.max(shift[-1].max(initial=0.0)))
         if self._saddle_solver is None or not self._built / STALE <= step <= self._built * STALE:
             direct = prefers_factors(self._form, simulation.strategy, lasting=True)
@@ -152,8 +153,7 @@ class Consolidation(Semidiscrete):
             )
         right = state.parts(b)
         right[2] = right[2] - step * b[-1]
-        whole = system.apply(state.parts(guess)) if guess is not b else right
-        u, excess, pressure = self._saddle_solver.solve(right, whole, reduction)
+        u, excess, pressure = self._saddle_solver.solve(right, whole or right, reduction)
         change = state.joined(u, excess, pressure)
         change[-1] = b[self._row] + self._content(self._form.divergence.apply(u), pressure)
         return change

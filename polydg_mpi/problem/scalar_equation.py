@@ -37,6 +37,7 @@ class ScalarEquation:
         other_terms: those that the operator leaves out, such as ∂u/∂t, for the exact solution.
         suffix: what tells this equation from the others in messages, as " for a".
         axis: which entry of the boundary data it takes, if u is a component of a vector.
+        is_sealed: whether faces without a condition are usual, and so deserve no notice.
     """
 
     binder: Binder
@@ -51,6 +52,7 @@ class ScalarEquation:
     own_source: Field | None = None
     suffix: str = ""
     axis: int | None = None
+    is_sealed: bool = False
 
     def transport(self) -> Transport:
         """The operator, with the summands that depend on the unknowns set apart as its nonlinear data."""
@@ -104,8 +106,9 @@ class ScalarEquation:
         if free := tuple(number for number in binder.boundary.everything if number not in self.conditions):
             found.append(BoundaryCondition(free, False, zero, zero))
             count, total = sum(facts.boundary_counts[number] for number in free), sum(facts.boundary_counts)
-            report = binder.monitor.notice if self.conditions else binder.monitor.info
-            remedy = ". NEUM all would give them that of the exact solution" * (self.name in self.exact)
+            report = binder.monitor.notice if self.conditions and not self.is_sealed else binder.monitor.info
+            line = "NEUM all" + self.suffix.replace(" for", "") + " =" * bool(self.suffix)
+            remedy = f". {line} would give them that of the exact solution" * (self.name in self.exact)
             if not self.axis:
                 report(
                     f"{count:,} of {total:,} boundary faces have no condition{self.suffix}, and so zero flux{remedy}"

@@ -12,7 +12,7 @@ from polydg_mpi.problem.model import EXCESS_STRESS, FLUID_CONTENT, Model
 from polydg_mpi.problem.scalar_equation import ScalarEquation, rate
 from polydg_mpi.problem.solid_equation import SolidEquation, separate_axes, stacked
 from polydg_mpi.problem.solid_statement import Fluid, Material, lame_constants, material_rules
-from polydg_mpi.problem.statement import Data, Labelled, Problem
+from polydg_mpi.problem.statement import Data, Dirichlet, Labelled, Problem
 from polydg_mpi.problem.tags import labelled
 from polydg_mpi.problem.wave_sources import incident_waves, point_loads
 from polydg_mpi.problem.weak_form import WeakForm
@@ -134,6 +134,9 @@ class SolidForm(WeakForm):
         exact, sources = self._by_component("exact", {}), self._by_component("source", zeros)
         initial = exact | self._by_component("initial", zeros | exact)
         conditions = {name: binder.conditions(self._given("boundary", name), "boundary") for name in self._unknowns}
+        if exact and not any(conditions.values()):  # as for diffusion, a test that names no face is clamped
+            clamped = binder.conditions({"all": Dirichlet()}, "boundary")
+            conditions |= {u.name: clamped for u in unknowns if u.components(self.dimension)[0] in exact}
         self._require_fitting(initial != exact)
         displacement, fluid, transports = self._vector(exact), self._solid.fluid, {}
         pressure = exact.get(fluid.pressure) if fluid else None
@@ -154,7 +157,7 @@ class SolidForm(WeakForm):
         if fluid and self._permeability:
             name = fluid.pressure
             equation = ScalarEquation(binder, name, self._permeability, conditions[name], sources.get(name), exact)
-            equation.suffix = f" for {name}"
+            equation.suffix, equation.is_sealed = f" for {name}", pressure is None
             if pressure and name not in sources:
                 if displacement is None:
                     origin = next(iter(pressure.origins.values()))

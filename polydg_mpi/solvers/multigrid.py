@@ -28,14 +28,19 @@ class NotPositive(Exception):
 
 
 class Multigrid:
-    """An approximate inverse of matrix + shift, symmetric if the matrix is."""
+    """An approximate inverse of matrix + shift, symmetric if the matrix is.
 
-    def __init__(self, matrix: BlockMatrix, shift: Floats, modes: Callable[[], LinearModes]) -> None:
+    A `thorough` one is part of a dearer preconditioner, and keeps its coarse level until the mass is far larger.
+    """
+
+    def __init__(
+        self, matrix: BlockMatrix, shift: Floats, modes: Callable[[], LinearModes], thorough: bool = False
+    ) -> None:
         self.matrix, self.shift, comm = matrix, shift, matrix.halo.comm
         self._inverses: Floats | None = None
         self.order = _downstream_order(matrix) if matrix.peclet else np.arange(len(shift))
         self.reverse = self.order[::-1].copy()
-        stiff = (matrix.diagonal[:, 0, 0] > _MASS_DOMINATES * shift) | (shift == 0)
+        stiff = (matrix.diagonal[:, 0, 0] > (1.0 if thorough else _MASS_DOMINATES) * shift) | (shift == 0)
         counts = comm.sum(np.array([np.count_nonzero(stiff), len(stiff)]))
         self.mass_dominates = counts[0] == 0
         self.coarse: Correction | None = None

@@ -27,6 +27,8 @@ from polydg_mpi.solvers.local_blocks import times_blocks
 from polydg_mpi.solvers.multigrid import Multigrid, NotPositive
 from polydg_mpi.solvers.rectangular import Rectangular, block_diagonal, block_rows
 
+_MOST_SHARE = 1e4  # a guess that is far too small says little of the solution's size
+
 
 class Pores(NamedTuple):
     """K = `matrix`, α = `coupling` (element, mode of π, mode of p) and S = `storage` (element, mode, mode)."""
@@ -113,7 +115,7 @@ class SaddleSolver:
             if not assembled:
                 self._solid = self._solid or Multigrid(system.matrix, system.shift, system.modes)
                 if pores := system.pores:
-                    self._fluid = Multigrid(pores.matrix, self._fixed_stress / self._step, pores.modes)
+                    self._fluid = Multigrid(pores.matrix, self._fixed_stress / self._step, pores.modes, thorough=True)
         except NotPositive as error:
             raise strategy.failure(f"the matrix is not positive on {error} elements", True, False) from None
         self._krylov = engine().krylov(
@@ -134,8 +136,9 @@ class SaddleSolver:
         """
         strategy, flat = self.strategy, self._scales * self._joined(b)
         size, x = self._norm(flat), np.zeros(len(flat))
-        share = size / max(self._norm(self._scales * self._joined(whole)), size) if size and len(whole) else 1.0
-        relative = max(strategy.tolerance / share, reduction)
+        known = self._norm(self._scales * self._joined(whole)) if len(whole) else 0.0
+        share = min(size / known, _MOST_SHARE) if size and known else 1.0
+        relative = max(strategy.tolerance / share, reduction, min(strategy.tolerance, 1e-13))
         if size == 0 or relative >= 1:
             return self._split(x)
         flat /= size
@@ -148,7 +151,7 @@ class SaddleSolver:
             strategy.hand_over(outcome, self.direct, unknowns, False)
             self._set_up(True)
             return self.solve(b, whole, reduction)
-        strategy.record(outcome._replace(share=share))
+        strategy.record(outcome._replace(share=min(share, 1.0)))
         return self._split(size * self._scales * x)
 
     def _norm(self, x: Floats) -> float:

@@ -23,7 +23,7 @@ CASES = {
     "elasticity": "EXACT [sin(x + 2*y), exp(x - y)]",
     "waves": "EXACT [sin(x + 2*y - t), exp(x - y) * cos(t)]\nSTOPTIME 0.2",
     "poroelasticity": "EXACT [sin(x + 2*y) * t, exp(x - y) * t]\nEXACT p = cos(x + y) * t\nDIRI all p =\n"
-    "BIOT all permeability=1\nSCHEME bdf2\nTIMESTEP 0.25\nSTOPTIME 0.5",
+    "BIOT all permeability=1\nTIMESTEP 0.25\nSTOPTIME 0.5",
 }
 
 

@@ -129,3 +129,21 @@ def test_a_fault_in_the_users_file_is_one_clear_error(tumour, old, new, message)
     (tumour / "tumour.py").write_text(EQUATION.replace(old, new))
     with pytest.raises(dg.InputError, match=message):
         dg.run(tumour, monitor=dg.Monitor())
+
+
+@dataclass(frozen=True, kw_only=True)
+class Follower(dg.Problem):
+    name = "follower"
+    unknowns = ("a", "b")
+    timed = True
+
+    def define(self, form):
+        form.rate("a")
+        form.diffusion("a", 1)
+        form.source("a", "b")
+        form.reaction("b", 1)
+        form.source("b", "t")
+
+
+def test_damped_steps_follow_the_moving_load_of_a_constraint():
+    assert solve(Follower(), dg.box([1, 1]), time=dg.Time(0.25, 0.5)).integral() == pytest.approx(0.5**2 / 2)

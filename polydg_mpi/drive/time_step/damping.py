@@ -56,6 +56,8 @@ class Damper:
         equations = self.equations
         equations.freeze(level)
         first, last = (equations.load(Step(now, end, self.length, (1.0, -1.0), theta, not theta)) for theta in (0, 1))
+        if equations.constraints:  # a step takes their loads at its end
+            first[equations.constraints] = equations.load(now)[equations.constraints]
         supplies = first[:, :, :1].copy(), last[:, :, :1]
         if equations.varies_in_time:
             first[equations.timed] += (equations.apply(level, end) - equations.apply(level, now))[equations.timed]

@@ -137,7 +137,8 @@ class Deck:
     def _with_subject(self, line: Line) -> Line:
         """A field that the line would be about in any case is dropped, so that both spellings are one line."""
         further, main = self.kind._further_fields or (), self.unknowns[0].name
-        line = with_subject(line, [name for name in further if name != main])
+        alone = further or [unknown.name for unknown in self.unknowns if self.kind._is_solid]
+        line = with_subject(line, [name for name in alone if name != main])
         field = next(iter(spellings(line.field, [*further, *(unknown.name for unknown in self.unknowns)])), line.field)
         implied = len(self.unknowns) == 1 or "FIELDS" not in self.keywords
         implied &= not further or main in further or line.kind.subject != "boundary"

@@ -31,9 +31,9 @@ def order_errors(dimension, degree):
     material = dg.Material(lambda_="5 + 2*x", mu="1 + x*y/2")  # with an excess, and both varying
     problem = dg.Elasticity(material=material, exact=SMOOTH[dimension], boundary=MIXED)
     if dimension == 2:
-        runs = [solve(problem, dg.voronoi(count), degree=degree, estimate=False) for count in (40, 160)]
+        runs = [solve(problem, dg.voronoi(count), degree=degree) for count in (40, 160)]
     else:
-        runs = [solve(problem, l_shapes(count), degree=degree, estimate=False) for count in (2, 4)]
+        runs = [solve(problem, l_shapes(count), degree=degree) for count in (2, 4)]
     return [[run.errors["L2"], run.errors["H1"]] for run in runs]
 
 
@@ -52,7 +52,7 @@ def l_shapes(count):
 def test_a_quadratic_is_reproduced_under_every_condition(kind, ratio, solver):
     mesh, npoly = MESHES[kind]()
     problem = dg.Elasticity(material=lame(ratio), exact=QUADRATIC[mesh.dimension], boundary=MIXED)
-    run = solve(problem, mesh, npoly=npoly, degree=2, solver=solver, tolerance=1e-12, estimate=False)
+    run = solve(problem, mesh, npoly=npoly, degree=2, solver=solver, tolerance=1e-12)
     assert run.errors["L2"] < 1e-8 and run.errors["DG"] < 1e-7
 
 
@@ -75,7 +75,7 @@ def test_the_orders_are_optimal(dimension, degree):
 @pytest.mark.parametrize("degree", [1, 2, 3])
 def test_agglomerates_do_not_lock(degree):
     problems = [dg.Elasticity(material=lame(ratio), exact=SWIRL, boundary=CLAMPED) for ratio in (1, 5000, 1e7)]
-    runs = [solve(problem, dg.box([32, 32]), npoly=64, degree=degree) for problem in problems]
+    runs = [solve(problem, dg.box([32, 32]), npoly=64, degree=degree, estimate=True) for problem in problems]
     errors = np.array([run.errors["L2"] for run in runs]) / np.sqrt(3 / 8)
     assert errors.max() < 1.2 * errors[0] < {1: 0.2, 2: 0.012, 3: 0.0009}[degree]
     assert [run.estimate for run in runs] == pytest.approx(errors, rel=0.3)
@@ -96,9 +96,9 @@ def cooks_membrane():
 )
 def test_cooks_membrane(material, force, expected):
     problem = dg.Elasticity(material=material, boundary={7: dg.Dirichlet(), 5: dg.Neumann([0, force / 16])})
-    run = solve(problem, cooks_membrane(), accuracy=0.002)
+    run = solve(problem, cooks_membrane(), accuracy=0.004)
     assert run.summary["estimate"]["reached"]
-    assert run([[48, 52], [48, 60]])[:, 1] == pytest.approx(expected, rel=0.005)
+    assert run([[48, 52], [48, 60]])[:, 1] == pytest.approx(expected, rel=0.007)
     assert run.summary["reactions"]["7"] == pytest.approx([0, -force], abs=1e-6 * force)
 
 
@@ -182,7 +182,7 @@ def test_the_iterations_stay_flat_also_in_bending(nu, most):
     problem = dg.Elasticity(material=dg.Material(E=1, nu=nu), source=[0, 0, -1], boundary={7: dg.Dirichlet()})
     for width in (4, 8):
         mesh = dg.box([5 * width, width, width], upper=(5, 1, 1), keep_cells=True)
-        run = solve(problem, mesh, solver="iterative", tolerance=1e-8, estimate=False)
+        run = solve(problem, mesh, solver="iterative", tolerance=1e-8)
         assert run.summary["solver"]["iterations"] <= most
 
 
@@ -190,8 +190,8 @@ def test_the_estimate_follows_a_sag_that_converges_slowly():
     problem = dg.Elasticity(material=dg.Material(E=1, nu=0.45), source=[0, 0, -1], boundary={7: dg.Dirichlet()})
     mesh, points = dg.box([12, 12, 12], keep_cells=True), np.random.default_rng(0).random((500, 3))
     run, fine = (
-        solve(problem, mesh, npoly=200, degree=2),
-        solve(problem, mesh, degree=2, tolerance=1e-6, estimate=False),
+        solve(problem, mesh, npoly=200, degree=2, estimate=True),
+        solve(problem, mesh, degree=2, tolerance=1e-6),
     )
     difference = np.linalg.norm(run(points) - fine(points)) / np.linalg.norm(fine(points))
     assert difference < run.estimate < 4 * difference

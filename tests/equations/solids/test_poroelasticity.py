@@ -41,7 +41,7 @@ def order_errors(dimension, degree):
         if dimension == 2
         else [dg.box([n] * 3, keep_cells=True) for n in (2, 4)]
     )
-    runs = [solve(problem, mesh, degree=degree, time=dg.Time(0.5, 1, scheme="bdf1"), estimate=False) for mesh in meshes]
+    runs = [solve(problem, mesh, degree=degree, time=dg.Time(0.5, 1, scheme="bdf1")) for mesh in meshes]
     return [[run.errors["L2"], run.summary["field_errors"]["p"]["L2"]] for run in runs]
 
 
@@ -54,10 +54,7 @@ def test_the_orders_in_space_are_optimal(dimension, degree):
 @pytest.mark.parametrize(("scheme", "order"), [("auto", 2), ("cn", 2), ("bdf1", 1), ("bdf2", 2), ("bdf3", 3)])
 def test_the_schemes_have_their_orders(scheme, order):
     problem = manufactured("[sin(2*t) * x^2, cos(t) * x*y]", "exp(-t) * (1 + x - y)")
-    runs = [
-        solve(problem, dg.box([2, 2]), degree=2, time=dg.Time(step, 1, scheme=scheme), estimate=False)
-        for step in (0.025, 0.0125)
-    ]
+    runs = [solve(problem, dg.box([2, 2]), degree=2, time=dg.Time(step, 1, scheme=scheme)) for step in (0.025, 0.0125)]
     assert np.log2(runs[0].errors["L2"] / runs[1].errors["L2"]) == pytest.approx(order, abs=0.25)
 
 
@@ -82,7 +79,6 @@ def test_mandels_plate_makes_the_pressure_overshoot():
         degree=3,
         time=dg.Time(0.002, 0.5),
         output=dg.Output(probes={"centre": [0, 0], "plate": [0.5, 1]}),
-        estimate=False,
     )
     times, pressures = run.traces["time"], run.traces["centre.p"]
     assert np.interp([0, 0.1, 0.5], times, pressures) == pytest.approx([0.5, 0.538773, 0.280496], rel=0.003)
@@ -95,14 +91,14 @@ def test_mandels_plate_makes_the_pressure_overshoot():
 @pytest.mark.parametrize("mesh", [dg.box([8, 8]), dg.voronoi(64)], ids=["triangles", "polygons"])
 def test_the_pressure_does_not_oscillate_however_short_the_step(mesh, degree):
     for step in (1e-10, 1e-6, 1e-5, 1e-4, 1e-3):
-        pressure = solve(COLUMN, mesh, degree=degree, time=dg.Time(step, step), estimate=False).summary["fields"]["p"]
+        pressure = solve(COLUMN, mesh, degree=degree, time=dg.Time(step, step)).summary["fields"]["p"]
         assert pressure["min"] > -0.02 and 0.999 < pressure["max"] < 1.02
 
 
 def test_nor_in_a_layer_that_is_all_but_tight():
     mesh = dg.tag_cells(dg.box([8, 8]), 2, lambda centres, _: abs(centres[1] - 0.5) < 0.25)
     problem = replace(COLUMN, fluid={1: dg.Fluid(permeability=1), 2: dg.Fluid(permeability=1e-10)})
-    run = solve(problem, mesh, npoly=24, degree=2, time=dg.Time(0.1, 1), estimate=False)
+    run = solve(problem, mesh, npoly=24, degree=2, time=dg.Time(0.1, 1))
     heights = np.linspace(0.01, 0.99, 40)
     assert run(np.column_stack([heights, heights]), "p") == pytest.approx(1.0 * (heights < 0.75), abs=1e-4)
 
@@ -124,7 +120,7 @@ def test_an_initial_pressure_is_kept_and_then_drains():
 @pytest.mark.parametrize("step", [0.01, "auto"])
 def test_a_load_that_comes_later_does_not_ring(step):
     problem = replace(COLUMN, boundary={"all": dg.Roller(), 6: dg.Neumann("[0, -(t > 0.205)]")})
-    run = solve(problem, dg.voronoi(30), degree=2, time=dg.Time(step, 0.7), estimate=False)
+    run = solve(problem, dg.voronoi(30), degree=2, time=dg.Time(step, 0.7))
     assert run([[0.5, 0], [0.5, 1]], "p") == pytest.approx([0.370777 * np.exp(0.005 * np.pi**2 / 4), 0], abs=0.005)
 
 
@@ -143,7 +139,10 @@ def test_a_drained_column_meets_its_accuracy_though_no_pressure_is_left():
 
 
 def test_the_estimate_knows_both_fields():
-    run, series = solve(COLUMN, dg.voronoi(12), time=dg.Time(0.025, 0.05)), (np.arange(50)[:, None] + 0.5) * np.pi
+    run, series = (
+        solve(COLUMN, dg.voronoi(12), time=dg.Time(0.025, 0.05), estimate=True),
+        (np.arange(50)[:, None] + 0.5) * np.pi,
+    )
     points = np.random.default_rng(1).random((4000, 2))
     exact = (2 / series * np.sin(series) * np.cos(series * points[:, 1]) * np.exp(-0.05 * series**2)).sum(axis=0)
     error = np.linalg.norm(run(points, "p") - exact) / np.linalg.norm(exact)
@@ -160,7 +159,7 @@ def test_the_iterations_do_not_depend_on_the_parameters(ratio, permeability, sto
         fluid=dg.Fluid(permeability=permeability, storage=storage),
         boundary={4: dg.Dirichlet(), 6: dg.Neumann("[0, -(x < 0.4)]")},
     )
-    options = {"degree": 2, "time": dg.Time(1, 1, scheme="bdf1"), "estimate": False}
+    options = {"degree": 2, "time": dg.Time(1, 1, scheme="bdf1")}
     run, direct = (
         solve(problem, dg.voronoi(300), solver=kind, tolerance=1e-8, **options) for kind in ("iterative", "direct")
     )
@@ -171,7 +170,7 @@ def test_the_iterations_do_not_depend_on_the_parameters(ratio, permeability, sto
 def test_a_restart_goes_on_as_the_whole_run(tmp_path):
     def run(folder, stop, **options):
         output = dg.Output(tmp_path / folder, checkpoint_interval=0.1, **options)
-        return solve(COLUMN, dg.voronoi(12), degree=2, time=dg.Time(0.02, stop), output=output, estimate=False)
+        return solve(COLUMN, dg.voronoi(12), degree=2, time=dg.Time(0.02, stop), output=output)
 
     whole, _, rest = run("whole", 0.2), run("parts", 0.1), run("parts", 0.2, restart=True)
     assert rest([0.3, 0.6], "p") == pytest.approx(whole([0.3, 0.6], "p"), rel=1e-9)

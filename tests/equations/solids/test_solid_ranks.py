@@ -21,10 +21,10 @@ for name, module in (("static", static), ("waves", waves), ("biot", biot)):
 for nu in (0.3, 0.4999):
     beam = dg.Elasticity(material=dg.Material(E=1, nu=nu), source=[0, -1], boundary={7: dg.Dirichlet()})
     for name, mesh in (("polygons", dg.voronoi(900)), ("triangles", dg.box([42, 42]))):
-        run = solve(beam, mesh, solver="iterative", estimate=False)
+        run = solve(beam, mesh, solver="iterative")
         found[f"beam {name} {nu}"] = [*run([1, 1]), *run([0.2, 0.3], "stress")[:2], run.summary["reactions"]["7"][1]]
     free = replace(beam, source="[x - 0.5, 0]", boundary={4: dg.Roller()})
-    run = solve(free, halves(dg.box([8, 8])), npoly=12, degree={1: 2, 2: 3}, solver="iterative")
+    run = solve(free, halves(dg.box([8, 8])), npoly=12, degree={1: 2, 2: 3}, solver="iterative", estimate=True)
     found[f"free {nu}"] = [*run([1, 1]), run.estimate]
     found[f"two elements {nu}"] = solve(beam, dg.box([1, 1]), degree=2, solver="iterative")([1, 1]).tolist()
 problem = dg.Waves(
@@ -35,12 +35,14 @@ problem = dg.Waves(
 )
 for name, mesh in (("grid", dg.box([18, 18], keep_cells=True)), ("two elements", dg.box([1, 1]))):
     for stop in (0.5, 1):
-        output = dg.Output(f"{sys.argv[1]}/{name}", probes={"top": [0.5, 1]}, fields=["pgv", "stress"], checkpoint_interval=0.5, restart=stop == 1)
-        run = solve(problem, mesh, degree=2, time=dg.Time(stop=stop), output=output)
+        shown = {"probes": {"top": [0.5, 1]}, "fields": ["pgv", "stress"]}
+        output = dg.Output(f"{sys.argv[1]}/{name}", checkpoint_interval=0.5, restart=stop == 1, **shown)
+        run = solve(problem, mesh, degree=2, time=dg.Time(stop=stop), output=output, estimate=True)
     probe, time = run.summary["probes"]["top"], run.summary["time"]
-    found[f"shots {name}"] = [*probe["value"], probe["pga"], probe["von_mises"], time["stable_step"], time["energy"]["end"]]
+    found[f"shots {name}"] = [*probe["value"], probe["pga"], probe["von_mises"]]
+    found[f"steps {name}"] = [time["stable_step"], time["energy"]["end"]]
 for name, mesh in (("polygons", dg.voronoi(40)), ("two elements", dg.box([1, 1]))):
-    run = solve(biot.COLUMN, mesh, degree=2, time=dg.Time(2e-4, 4e-4), solver="iterative")
+    run = solve(biot.COLUMN, mesh, degree=2, time=dg.Time(2e-4, 4e-4), solver="iterative", estimate=True)
     found[f"column {name}"] = [run([0.5, 0.97], "p"), run.summary["fields"]["p"]["max"], run([0.5, 1])[1]]
 if dg.is_root():
     print(json.dumps(found))

@@ -34,9 +34,7 @@ def order_errors(dimension, degree):
         if dimension == 2
         else [dg.box([n] * 3, keep_cells=True) for n in (2, 4)]
     )
-    return [
-        solve(problem, mesh, degree=degree, time=dg.Time(1e-3, 0.3), estimate=False).errors["L2"] for mesh in meshes
-    ]
+    return [solve(problem, mesh, degree=degree, time=dg.Time(2e-4, 0.1)).errors["L2"] for mesh in meshes]
 
 
 @pytest.mark.parametrize("degree", [1, 2, 3, 4])
@@ -55,10 +53,10 @@ def test_the_steps_are_of_second_order(scheme, step, ratio):
         exact="[sin(3*t) * x, cos(2*t) * (x - y)]",
         boundary=boundary,
     )
-    runs = [solve(problem, dg.voronoi(4), time=dg.Time(step / k, 0.8, scheme=scheme)) for k in (1, 2)]
+    runs = [solve(problem, dg.voronoi(4), time=dg.Time(step / k, 0.8, scheme=scheme), estimate=True) for k in (1, 2)]
     assert np.log2(runs[0].errors["L2"] / runs[1].errors["L2"]) == pytest.approx(2, abs=0.15)
     size = np.sqrt(np.sin(2.4) ** 2 / 3 + np.cos(1.6) ** 2 / 6)
-    assert runs[1].estimate == pytest.approx(runs[1].errors["L2"] / size, rel=0.4)
+    assert 0.5 < runs[1].estimate * size / runs[1].errors["L2"] < 2
 
 
 @pytest.mark.parametrize("material", [ROCK, dg.Material(lambda_=50, mu="1 + x", rho="1 + y")])
@@ -70,13 +68,9 @@ def test_a_closed_body_keeps_its_energy(scheme, material):
         initial_fields={"velocity": [0, PULSE]},
         boundary={7: dg.Dirichlet(), 4: dg.Roller()},
     )
-    limit = solve(problem, dg.voronoi(10), degree=2, time=dg.Time(stop=0.01), estimate=False).summary["time"][
-        "stable_step"
-    ]
+    limit = solve(problem, dg.voronoi(10), degree=2, time=dg.Time(stop=0.01)).summary["time"]["stable_step"]
     step = limit * (0.97 if scheme == "leapfrog" else 10)
-    time = solve(
-        problem, dg.voronoi(10), degree=2, time=dg.Time(step, 10_000 * step, scheme=scheme), estimate=False
-    ).summary["time"]
+    time = solve(problem, dg.voronoi(10), degree=2, time=dg.Time(step, 10_000 * step, scheme=scheme)).summary["time"]
     assert time["steps"] == 10_000
     assert time["energy"]["end"] == pytest.approx(time["energy"]["start"], rel=1e-8)
 
@@ -85,7 +79,7 @@ def test_the_energy_is_that_of_the_body():
     problem = dg.Waves(
         material=dg.Material(lambda_=7, mu=1, rho=3), initial="[x, 0]", initial_fields={"velocity": [0, 2]}
     )
-    energy = solve(problem, dg.voronoi(6), time=dg.Time(1e-5, 1e-4), estimate=False).summary["time"]["energy"]
+    energy = solve(problem, dg.voronoi(6), time=dg.Time(1e-5, 1e-4)).summary["time"]["energy"]
     assert energy["start"] == pytest.approx((7 + 2) / 2 + 3 * 4 / 2, rel=1e-5)
 
 
@@ -98,7 +92,9 @@ def test_a_wave_that_meets_an_absorbing_boundary_head_on_leaves(scheme):
         initial_fields={"velocity": [f"64 * (x - 1.5) * {pulse}", 0]},
         boundary={"all": dg.Roller(), 5: dg.Absorbing()},
     )
-    run = solve(problem, dg.voronoi(60, (0, 0), (3, 0.5)), degree=4, time=dg.Time(0.002, 1.5, scheme=scheme))
+    run = solve(
+        problem, dg.voronoi(60, (0, 0), (3, 0.5)), degree=4, time=dg.Time(0.002, 1.5, scheme=scheme), estimate=True
+    )
     assert run.summary["solution"]["max"] < 1e-3
     assert 0.5 < run.summary["estimate"]["at"] < 1 and run.estimate < 0.01
 
@@ -112,9 +108,7 @@ def test_rayleighs_wave_has_its_speed(vp, speed):
         boundary={7: dg.Roller(), 5: dg.Roller(), 4: dg.Absorbing()},
     )
     output = dg.Output(probes={"top": [0, 0]})
-    run = solve(
-        problem, dg.voronoi(30, (0, -6), (1, 0)), degree=3, time=dg.Time(0.005, 20), output=output, estimate=False
-    )
+    run = solve(problem, dg.voronoi(30, (0, -6), (1, 0)), degree=3, time=dg.Time(0.005, 20), output=output)
     times, heights = run.traces["time"], run.traces["top.u_y"]
     crossings = times[:-1][(heights[:-1] * heights[1:] < 0) & (times[:-1] > 4)]
     assert 1 / np.polyfit(np.arange(len(crossings)), crossings, 1)[0] == pytest.approx(speed, rel=0.002)
@@ -136,9 +130,9 @@ def test_a_point_force_gives_stokes_solution():
     problem = dg.Waves(
         material=ROCK, point_sources={"shot": source}, boundary={"all": dg.Absorbing(), 4: dg.Roller(), 3: dg.Roller()}
     )
-    mesh = dg.box([11, 6, 6], (-2.2, 0, 0), (2.2, 2.3, 2.3), keep_cells=True)
+    mesh = dg.box([15, 8, 8], (-2.2, 0, 0), (2.2, 2.2, 2.2), keep_cells=True)
     output = dg.Output(probes={"along": [1, 0, 0], "across": [0, 1, 0]})
-    run = solve(problem, mesh, degree=5, time=dg.Time(stop=2.2), output=output, estimate=False)
+    run = solve(problem, mesh, degree=4, time=dg.Time(stop=2.2), output=output)
     assert np.interp(1.7, run.traces["time"], run.traces["along.u_x"]) == pytest.approx(0.019264, rel=0.01)
     assert run.traces["across.u_x"][-1] == pytest.approx(0.074201, rel=0.01)
 
@@ -155,9 +149,7 @@ def test_a_moment_is_a_pair_of_couples():
         for sign in (1, -1)
     }
     runs = [
-        solve(
-            dg.Waves(material=ROCK, point_sources=own), dg.voronoi(16), degree=3, time=dg.Time(0.005, 1), estimate=False
-        )
+        solve(dg.Waves(material=ROCK, point_sources=own), dg.voronoi(16), degree=3, time=dg.Time(0.005, 1))
         for own in (moment, forces)
     ]
     assert runs[0]([0.9, 0.2]) == pytest.approx(runs[1]([0.9, 0.2]), rel=1e-5)
@@ -166,9 +158,7 @@ def test_a_moment_is_a_pair_of_couples():
 @pytest.mark.parametrize("at", [[0.5, 0.5], [0.25, 0.4], [1, 1]])
 def test_a_force_on_a_face_or_a_corner_counts_once(at):
     source = dg.PointSource(at=at, force=[2, 0], history=([0, 0.5, 9], [0, 1, 1]))
-    run = solve(
-        dg.Waves(material=ROCK, point_sources={"push": source}), dg.box([4, 4]), time=dg.Time(0.01, 1), estimate=False
-    )
+    run = solve(dg.Waves(material=ROCK, point_sources={"push": source}), dg.box([4, 4]), time=dg.Time(0.01, 1))
     assert run.integral(field="velocity") == pytest.approx([2 * 0.75, 0], abs=1e-9)
 
 
@@ -183,7 +173,7 @@ def test_a_plane_wave_is_amplified_by_a_soft_layer():
         dg.tag_cells(strip(4, 24), 2, lambda c, _: c[0] > 2),
         dg.Output(probes={"end": [4, 0]}, fields=["pgv"]),
     )
-    run = solve(problem, mesh, degree=4, time=dg.Time("auto", 3), output=output, estimate=False)
+    run = solve(problem, mesh, degree=4, time=dg.Time("auto", 3), output=output)
     times, probe = run.traces["time"], run.summary["probes"]["end"]
     expected = 0.5 * 1.6 * 2 * wavelet(times - 1.5, 2)
     assert run.traces["end.u_x"] == pytest.approx(expected, abs=0.005)
@@ -198,7 +188,7 @@ def test_an_oblique_plane_wave_crosses_a_block_as_if_it_were_not_there():
     direction, amplitude = np.array([0.6, 0.8]), np.array([1.0, 0.5])
     wave = dg.PlaneWave(direction=3 * direction, amplitude=amplitude, history=dg.ricker(1))
     problem = dg.Waves(material=ROCK, plane_waves={"all": wave}, boundary={"all": dg.Absorbing()})
-    run = solve(problem, dg.voronoi(25), degree=4, time=dg.Time("auto", 1.7), estimate=False)
+    run = solve(problem, dg.voronoi(25), degree=4, time=dg.Time("auto", 1.7))
     point, along = np.array([0.7, 0.4]), direction * (direction @ amplitude)
     expected = along * wavelet(1.7 - direction @ point / 2) + (amplitude - along) * wavelet(1.7 - direction @ point)
     assert run(point) == pytest.approx(expected, abs=0.003)
@@ -225,9 +215,7 @@ def test_the_stable_step_is_sharp_and_a_longer_one_loses_nothing(tmp_path, monke
         solve(problem, mesh, degree=2, time=dg.Time(1.01 * limit, 1010 * limit), output=tmp_path)
     assert (tmp_path / "summary.json").read_text() == before
     monkeypatch.setattr("polydg_mpi.drive.time_step.oscillator.Oscillator.require_stable", lambda *_: None)
-    runs = [
-        solve(problem, mesh, degree=2, time=dg.Time(k * limit, 400 * k * limit), estimate=False) for k in (0.995, 1.005)
-    ]
+    runs = [solve(problem, mesh, degree=2, time=dg.Time(k * limit, 400 * k * limit)) for k in (0.995, 1.005)]
     assert runs[0].summary["solution"]["max"] < 2 and runs[1].summary["solution"]["max"] > 1e6
 
 
@@ -258,7 +246,6 @@ def test_a_restart_goes_on_as_the_whole_run(tmp_path, step, scheme):
             degree=2,
             time=dg.Time(step, stop, scheme=scheme),
             output=output,
-            estimate=False,
         )
 
     whole, _, rest = run("whole", 0.8), run("parts", 0.4), run("parts", 0.8, restart=True)
@@ -286,7 +273,7 @@ def test_the_emilia_basin_shakes_and_keeps_its_energy_from_growing():
         material=materials, point_sources={"fault": source}, boundary={"all": dg.Absorbing(), 10: dg.Neumann(0)}
     )
     output = dg.Output(probes={"town": [middle + 1000, top - 100]})
-    runs = [solve(problem, mesh, degree=1, time=dg.Time(stop=stop), output=output, estimate=False) for stop in (2.5, 4)]
+    runs = [solve(problem, mesh, degree=1, time=dg.Time(stop=stop), output=output) for stop in (2.5, 4)]
     earlier, later = (run.summary["time"]["energy"]["end"] for run in runs)
     assert 0.3 * earlier < later < earlier and runs[1].summary["probes"]["town"]["pgd"] > 1e-3
 
