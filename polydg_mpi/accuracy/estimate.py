@@ -102,7 +102,7 @@ def _require_sound_data(simulation: Simulation) -> None:
 
 
 def _steady(simulation: Simulation, x: Floats) -> dict[str, Estimate]:
-    cost = len(x) * (_NEWTON_WORK if simulation.model.is_nonlinear else 1.0)
+    cost = len(x) * (_NEWTON_WORK if simulation.model.is_nonlinear else simulation.dearness)
     errors = space_errors(simulation, x, lambda finer, guess: Steady(finer, guess).x, 0.0, cost)
     return {name: _concluded(simulation, error, error.squares, error.norm) for name, error in errors.items()}
 

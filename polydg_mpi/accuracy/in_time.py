@@ -113,7 +113,7 @@ def _space_errors(simulation: Simulation, x: Floats, time: Time, count: int, of_
         last = tolerance <= max(finest, 1e-9) if automatic else count >= time.steps
         distances = simulation.norms(stand_in - x)[firsts]
         if last or (distances <= allowed).all():
-            cost = len(x) + _step_work(model) * len(times) * (_STAGES if automatic else 1)
+            cost = len(x) * simulation.dearness + _step_work(model) * len(times) * (_STAGES if automatic else 1)
             errors = space_errors(simulation, stand_in, lambda finer, _: march(finer, brief, times).x, time.stop, cost)  # noqa: B023
             found, norms = np.array([[total(simulation.part, e.squares) ** 0.5, e.norm] for e in errors.values()]).T
             allowed = 4 * found

@@ -28,7 +28,7 @@ from polydg_mpi.problem.requests import Requests
 from polydg_mpi.problem.settings import Time
 from polydg_mpi.terms.loads import volume_load
 
-_MOST_ROWS_REWRITTEN = 20_000  # longer traces are written at the end alone
+_FEW_ENTRIES = 10_000  # longer traces are written anew only once they have grown by half
 _TOLERATED_IMBALANCE = 1.1
 _NOT_YET = "the result is whole, but the run has not finished its estimate. Allow it more time"
 
@@ -116,7 +116,7 @@ class TimedRun:
             self.monitor.info(f"Continuing from t = {self._resumed:g}, step {self.run.integrator.count:,}")
         elif self._restarts:
             self._restarts.protect(self.monitor)
-        self._series = None
+        self._series, self._entries_written = None, 0
         if self.files.folder is not None and self.output.save_fields:
             self._series = Series(self.comm, self.files.folder, self._resumed)
             self.files.names["solution"] = self._series.name
@@ -187,8 +187,10 @@ class TimedRun:
                             simulation.model.main, run.integrator.result(), run.integrator.time
                         ).by_element()
                 self._series.add(run.integrator.time, view.frame())
-            if len(run.probes.rows) < _MOST_ROWS_REWRITTEN:
+            entries = len(run.probes.rows) * len(run.probes.header)
+            if entries < _FEW_ENTRIES or entries > 1.5 * self._entries_written:
                 self.files.traces(run.probes, run.tally["history"])
+                self._entries_written = entries
 
     def conclude(self, verdict: Verdict) -> None:
         run, view = self.run, self._view()

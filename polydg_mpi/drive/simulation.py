@@ -131,6 +131,13 @@ class Simulation:
             c.matrix.symmetric and not c.matrix.growth for c in self.couplings(0.0)
         )
 
+    @cached_property
+    def dearness(self) -> float:
+        """The work of a solve for each component, in that of a scalar. A solid's blocks couple its axes. Collective."""
+        if not self.elastic:
+            return 1.0
+        return self.part.dimension * (1.0 if is_condensed(self.elastic) and not self.operators else 2.5)
+
     @property
     def n_dofs(self) -> int:
         """The degrees of freedom on all ranks."""

@@ -50,7 +50,7 @@ def is_condensed(form: ElasticForm) -> bool:
 
 
 def prefers_factors(form: ElasticForm, strategy: Strategy, lasting: bool) -> bool:
-    """Whether to solve directly. In 2D that also pays for a `lasting` matrix, and for a saddle point."""
+    """Whether to solve directly. In 2D that also pays for a `lasting` matrix."""
     part, unknowns = form.space.part, form.space.dimension * form.space.n_dofs
     pays = strategy.kind == "auto" and part.dimension == 2 and lasting and unknowns <= FACTORISED
     return pays or starts_direct(strategy.kind, part.facts.n_elements, unknowns)
@@ -63,7 +63,7 @@ class SolidSolver:
         self.form, moduli, count = form, form.moduli, form.space.part.n_elements
         matrix, shift = (mass.added_to(form.matrix), mass.scalars) if mass else (form.matrix, np.zeros(count))
         condensed = is_condensed(form)
-        direct = prefers_factors(form, strategy, mass is not None or not condensed)
+        direct = prefers_factors(form, strategy, lasting=mass is not None)
         self._solver: LinearSolver | SaddleSolver
         if moduli.has_excess and (direct or not condensed):
             self._solver = SaddleSolver(replace(saddle_of(form), matrix=matrix, shift=shift), strategy, direct)

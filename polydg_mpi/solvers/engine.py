@@ -79,7 +79,7 @@ class Engine(Protocol):
         """CG if the matrix is symmetric and definite, else GMRES. An assembled preconditioner is factorised.
 
         CG tests the preconditioned residual, which is like the error, unless `plain`. GMRES tests the plain one.
-        A symmetric `saddle` point has a positive preconditioner, and may get MINRES.
+        A `saddle` point is symmetric, and may get MINRES if its preconditioner is a map, which is then positive.
         The user's options reach it by this prefix.
         """
 

@@ -132,9 +132,9 @@ def _aij(comm: Comm, matrix: Assembled) -> Any:
     return result
 
 
-def _factorisation(comm: Comm, definite: bool) -> dict[str, Any]:
+def _factorisation(comm: Comm, definite: bool, symmetric: bool = False) -> dict[str, Any]:
     if PETSc.Sys.hasExternalPackage("mumps"):
-        kind = "cholesky" if definite else "lu"
+        kind = "cholesky" if definite or symmetric else "lu"  # MUMPS pivots in both
         return {"pc_type": kind, "pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_14": 100}
     # PETSc's own LU does not pivot, which pure advection needs. It shifts instead, and the iteration makes up for that.
     own = {"pc_type": "lu"} | ({} if definite else {"pc_factor_shift_type": "nonzero", "pc_factor_shift_amount": 1e-8})
@@ -218,7 +218,7 @@ class _Krylov:
         defaults: dict[str, Any] = {"ksp_max_it": MAX_ITERATIONS, "ksp_type": "cg"}
         if definite and plain and not user_chose(f"{prefix}ksp_type"):
             defaults["ksp_norm_type"] = "unpreconditioned"
-        if saddle:
+        if saddle and not isinstance(preconditioner, Assembled):
             defaults["ksp_type"] = "minres"
         elif not definite and not user_chose(f"{prefix}ksp_type"):
             defaults |= {"ksp_type": "gmres", "ksp_pc_side": "right", "ksp_gmres_restart": GMRES_RESTART}
@@ -228,7 +228,7 @@ class _Krylov:
             assembled = _aij(comm, preconditioner)
             own_choice = user_chose(f"{prefix}pc_type")
             ksp.setOperators(operator, assembled)
-            defaults |= {"pc_use_amat": False} if own_choice else _factorisation(comm, definite)
+            defaults |= {"pc_use_amat": False} if own_choice else _factorisation(comm, definite, saddle)
         else:
             ksp.setOperators(operator)
             ksp.getPC().setType(PETSc.PC.Type.PYTHON)

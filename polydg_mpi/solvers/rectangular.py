@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from polydg_mpi.arrays import Floats, Ints, offsets
+from polydg_mpi.jit import kernel
 from polydg_mpi.parallel import Halo
 
 
@@ -13,7 +14,9 @@ def block_rows(rows: Ints, columns: Ints, blocks: Floats, shape: tuple[int, int]
     from scipy import sparse
 
     order, starts = np.lexsort((columns, rows)), offsets(np.bincount(rows, minlength=shape[0]))
-    return sparse.bsr_matrix((blocks[order], columns[order], starts), np.multiply(shape, blocks.shape[1:]))
+    return sparse.bsr_matrix(
+        (np.ascontiguousarray(blocks[order]), columns[order], starts), np.multiply(shape, blocks.shape[1:])
+    )
 
 
 def block_diagonal(blocks: Floats, columns: int | None = None) -> Any:
@@ -26,24 +29,53 @@ class Rectangular:
     """B, with a block for each element and two for each pair (i, j) of neighbours, as in a `BlockMatrix`.
 
     `diagonal` is (element, row, column), and `across` is (2, pair, row, column): B_ij, then B_ji.
-
-    Attributes:
-        rows, columns: the rows of B and of Bᵀ that this rank owns, as SciPy matrices over owned and ghost elements.
     """
 
     def __init__(self, halo: Halo, pairs: Ints, diagonal: Floats, across: Floats) -> None:
-        self.halo, (count, self._height, self._width) = halo, diagonal.shape
-        own, inner, shape = np.arange(count), pairs[1] < count, (count, count + halo.n_ghosts)
-        places = np.r_[own, pairs[0], pairs[1, inner]], np.r_[own, pairs[1], pairs[0, inner]]
-        self.rows = block_rows(*places, np.concatenate([diagonal, across[0], across[1, inner]]), shape)
-        self.columns = block_rows(
-            *places, np.concatenate([diagonal, across[1], across[0, inner]]).swapaxes(1, 2), shape
-        )
+        self.halo, self._count, own = halo, len(diagonal), np.arange(len(diagonal))
+        places = np.hstack([[own, own], pairs, pairs[::-1]])
+        order = np.lexsort(places[::-1])
+        self._places, self._blocks = places.take(order, axis=1), np.concatenate([diagonal, *across])[order]
 
     def apply(self, x: Floats) -> Floats:
         """(element, row) B x. Collective."""
-        return (self.rows @ self.halo.extend(x).ravel()).reshape(len(x), self._height)
+        return _multiply(self._places, self._blocks, self.halo.extend(x), self._count)
 
     def transposed(self, y: Floats) -> Floats:
         """(element, column) Bᵀ y. Collective."""
-        return (self.columns @ self.halo.extend(y).ravel()).reshape(len(y), self._width)
+        return _multiply_transposed(self._places, self._blocks, self.halo.extend(np.ascontiguousarray(y)), self._count)
+
+    def sparse_rows(self, transposed: bool) -> Any:
+        """This rank's rows of B or of Bᵀ, as a SciPy matrix whose columns are those of owned and ghost elements."""
+        (rows, columns), blocks = (
+            (self._places[::-1], self._blocks.swapaxes(1, 2)) if transposed else (self._places, self._blocks)
+        )
+        owned = rows < self._count
+        return block_rows(rows[owned], columns[owned], blocks[owned], (self._count, self._count + self.halo.n_ghosts))
+
+
+@kernel
+def _multiply(places: Ints, blocks: Floats, x: Floats, count: int) -> Floats:
+    """out_i = Σ B_ij x_j for the first `count` rows, over the (2, block) places (i, j)."""
+    out = np.zeros((count, blocks.shape[1]))
+    for block in range(len(blocks)):
+        i, j = places[0, block], places[1, block]
+        for row in range(blocks.shape[1] if i < count else 0):
+            total = 0.0
+            for column in range(blocks.shape[2]):
+                total += blocks[block, row, column] * x[j, column]
+            out[i, row] += total
+    return out
+
+
+@kernel
+def _multiply_transposed(places: Ints, blocks: Floats, y: Floats, count: int) -> Floats:
+    """out_j = Σ B_ijᵀ y_i for the first `count` columns."""
+    out = np.zeros((count, blocks.shape[2]))
+    for block in range(len(blocks)):
+        i, j = places[0, block], places[1, block]
+        for row in range(blocks.shape[1] if j < count else 0):
+            factor = y[i, row]
+            for column in range(blocks.shape[2]):
+                out[j, column] += factor * blocks[block, row, column]
+    return out

@@ -21,12 +21,13 @@ from polydg_mpi.arrays import Bools, Floats, offsets
 from polydg_mpi.solvers.assembled import global_numbers
 from polydg_mpi.solvers.blocks import BlockMatrix
 from polydg_mpi.solvers.coarse import LinearModes
-from polydg_mpi.solvers.engine import Assembled, engine
+from polydg_mpi.solvers.engine import Assembled, Outcome, engine
 from polydg_mpi.solvers.linear import Strategy, verified
 from polydg_mpi.solvers.local_blocks import times_blocks
 from polydg_mpi.solvers.multigrid import Multigrid, NotPositive
 from polydg_mpi.solvers.rectangular import Rectangular, block_diagonal, block_rows
 
+_EXACT = 1e-10
 _MOST_SHARE = 1e4  # a guess that is far too small says little of the solution's size
 
 
@@ -74,18 +75,27 @@ class Saddle:
         """This rank's rows as a SciPy matrix. The columns of each unknown are those of owned and ghost elements."""
         from scipy import sparse
 
-        shape, divergence = (len(self.shift), len(self.matrix.sizes)), self.divergence
+        shape, (divergence, gradient) = (
+            (len(self.shift), len(self.matrix.sizes)),
+            map(self.divergence.sparse_rows, (False, True)),
+        )
         shift = block_diagonal(self.shift[:, None, None] * np.eye(self.matrix.diagonal.shape[1]), shape[1])
         table = [
-            [block_rows(*self.matrix.entries(), shape) + shift, divergence.columns],
-            [divergence.rows, -block_diagonal(self.compliance, shape[1])],
+            [block_rows(*self.matrix.entries(), shape) + shift, gradient],
+            [divergence, -block_diagonal(self.compliance, shape[1])],
         ]
         if pores := self.pores:
             stored = block_diagonal(pores.storage, shape[1]) + self.step * block_rows(*pores.matrix.entries(), shape)
-            table[0].append(-divergence.columns @ block_diagonal(self.matrix.halo.extend(pores.coupling)))
-            table[1].append(None)
-            table.append([-block_diagonal(pores.coupling.swapaxes(1, 2)) @ divergence.rows, None, -stored])
-        return sparse.bmat(table, "csr")
+            table[0].append(-gradient @ block_diagonal(self.matrix.halo.extend(pores.coupling)))
+            table[1].append(sparse.csr_matrix((divergence.shape[0], stored.shape[1])))
+            table.append(
+                [
+                    -block_diagonal(pores.coupling.swapaxes(1, 2)) @ divergence,
+                    sparse.csr_matrix((stored.shape[0], gradient.shape[1])),
+                    -stored,
+                ]
+            )
+        return sparse.bmat([[block.tocsr() for block in row] for row in table], "csr")
 
 
 class SaddleSolver:
@@ -126,7 +136,7 @@ class SaddleSolver:
             False,
             False,
             strategy.prefix,
-            saddle=not assembled,
+            saddle=True,
         )
 
     def solve(self, b: Sequence[Floats], whole: Sequence[Floats] = (), reduction: float = 0.0) -> list[Floats]:
@@ -143,7 +153,7 @@ class SaddleSolver:
             return self._split(x)
         flat /= size
         with np.errstate(invalid="ignore", over="ignore"):  # the outcome reports what is not finite
-            outcome = self._krylov.solve(flat, x, relative, 0.0)
+            outcome = (self._by_factors if self.direct else self._krylov.solve)(flat, x, relative, 0.0)
         if not outcome.failure and (np.isnan(outcome.residual) or (self.direct and not len(whole))):
             outcome = verified(self.comm, self._apply, flat, x, outcome, strategy.tolerance, self.direct)
         if outcome.failure:
@@ -153,6 +163,18 @@ class SaddleSolver:
             return self.solve(b, whole, reduction)
         strategy.record(outcome._replace(share=min(share, 1.0)))
         return self._split(size * self._scales * x)
+
+    def _by_factors(self, b: Floats, x: Floats, relative: float, absolute: float) -> Outcome:
+        """For a b of norm 1. Factors of this very system need no iteration, which would apply them twice."""
+        self._krylov.precondition(b, x)
+        self._apply(x, image := np.empty_like(x))
+        if (left := self._norm(b - image)) <= max(relative, _EXACT):
+            return Outcome(1, left)
+        if not np.isfinite(left):
+            return Outcome(1, left, "a singular matrix")
+        outcome = self._krylov.solve(b - image, image, relative / left, absolute)
+        x += image
+        return Outcome(1 + outcome.iterations, left * outcome.residual, outcome.failure)
 
     def _norm(self, x: Floats) -> float:
         return float(np.sqrt(self.comm.sum(x @ x)))

@@ -40,6 +40,10 @@ def ours(*arguments, ranks=2):
     return measured(sys.executable, HERE / "ours.py", *arguments, ranks=ranks)
 
 
+def solid(*arguments, ranks=2):
+    return measured(sys.executable, HERE / "solids.py", *arguments, ranks=ranks)
+
+
 def side_by_side(repeats, **programs):
     """Each program's run of median time. They take turns, so that a change in the machine's speed hits all."""
     rounds = [{name: program() for name, program in programs.items()} for _ in range(repeats)]
@@ -205,10 +209,44 @@ def slab(_):
     print(output(sys.executable, HERE / "cells.py"), end="")
 
 
+@needs_brain
+def sag(options):
+    fixed = "npoly=5000 degree=1 tolerance=0.003"
+    runs = side_by_side(
+        options.repeats,
+        NGSolve=partial(measured, PEER_PYTHON, PEERS / "ngsolve_sag.py", "--mesh", options.brain),
+        fixed=partial(solid, "sag", options.brain, *fixed.split(), "estimate=false"),
+        ACCURACY=partial(solid, "sag", options.brain, "accuracy=0.05"),
+    )
+    report(f"The real brain under its weight, to 5%; fixed is {fixed}", runs, "dofs", "error")
+    print("  ACCURACY:", *(f"{key} {value:.3g}" for key, value in runs["ACCURACY"].items()))
+
+
+def layers(options):
+    peer = partial(measured, PEER_PYTHON, PEERS / "ngsolve_layers.py")
+    programs = {
+        "NGSolve, spectral": partial(peer, "spectral"),
+        "NGSolve, lumped": partial(peer, "lumped"),
+        "polydg": partial(solid, "layers", 10, 3, 4, "degree=3", "estimate=false"),
+    }
+    report("A wave in a layered block, to 2%", side_by_side(options.repeats, **programs), "dofs", "error")
+    print("An explicit step at p = 3, on one core")
+    for (name, shaken), across in product((("regular", 0), ("distorted", 0.2)), (8, 16, 24)):
+        run = solid("step", across, shaken, ranks=1)
+        each = 1e6 * run["seconds"] / run["elements"]
+        print(f"  {run['elements']:5} {name} hexahedra: {each:.1f} µs for each, {run['MB']} MB in all")
+
+
+def stiffness(_):
+    print("Iterations of elasticity to 1e-8 at p = 2, for ν = 0.3, 0.49 and 0.4999")
+    for count, found in solid("iterations").items():
+        print(f"  {count:>5} polyhedra:", *found)
+
+
 SECTIONS = {
     f.__name__: f
     for f in (startup, accuracy, estimate, cube, assembly, scaling, iterations, dubeat, bandwidth, ranks, slab)
-}
+} | {f.__name__: f for f in (sag, layers, stiffness)}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
