@@ -146,7 +146,7 @@ class Consolidation(Semidiscrete):
         whole = system.apply(state.parts(guess)) if guess is not b else ()
         system.step = step = 1 / float(simulation.comm.max(shift[-1].max(initial=0.0)))
         if self._saddle_solver is None or not self._built / STALE <= step <= self._built * STALE:
-            direct = prefers_factors(self._form, simulation.strategy, lasting=True)
+            direct = prefers_factors(simulation.part, simulation.strategy.kind, simulation.n_dofs, lasting=True)
             self._saddle_solver, self._built = (
                 SaddleSolver(system, simulation.strategy, direct, self._saddle_solver),
                 step,

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from polydg_mpi.drive.simulation import element_degrees, material_degrees
-from polydg_mpi.drive.solid_solver import FACTORISED
+from polydg_mpi.drive.solid_solver import is_thin, prefers_factors
 from polydg_mpi.errors import InputError, on_all_ranks
 from polydg_mpi.launch import engine_name
 from polydg_mpi.memory import available_bytes, peak_megabytes, resident_megabytes, shared_bytes
@@ -91,11 +91,13 @@ def _checkpoint_numbers(part: Part, model: Model, degree: int) -> float:
     return _PACKING * columns * _points(part, degree)[0]
 
 
-def _factor_numbers(part: Part, size: float, symmetric: bool) -> float:
-    """Those of a factorisation, and of its matrix, with this many unknowns in each element."""
+def _factor_numbers(part: Part, size: float, symmetric: bool, thin: bool = False) -> float:
+    """Those of a factorisation, and of its matrix, with this many unknowns in each element. A `thin` body is 2D."""
     elements, count, pairs = part.facts.n_elements, part.n_elements, part.interfaces.pairs.shape[1]
     neighbours = 2 * pairs / max(count, 1)
-    fill = neighbours**1.5 * (0.26 * elements ** (1 / 3) if part.dimension == 3 else 0.15 * log2(elements + 1))
+    fill = neighbours**1.5 * (
+        0.26 * elements ** (1 / 3) if part.dimension == 3 and not thin else 0.15 * log2(elements + 1)
+    )
     return size**2 * (min(fill, elements) * count * (1.5 if symmetric else 3) + 5 * (count + 2 * pairs))
 
 
@@ -105,20 +107,21 @@ def _shown_cells(part: Part, degree: int) -> int:
 
 
 def _numbers_of_solid(part: Part, model: Model, settings: Settings, degree: int, dofs: int, written: bool) -> float:
-    """As `_numbers`. It counts the divergence, which a compressible solid without a fluid does not need."""
+    """As `_numbers`."""
+    assert model.solid is not None
     d, count, pairs = part.dimension, part.n_elements, part.interfaces.pairs.shape[1]
     modes, strains, has_fluid = basis_size(d, degree), basis_size(d, degree - 1), bool(model.transports)
     width, blocks = d * modes, count + pairs
     kept = blocks * (width**2 + has_fluid * modes**2) + count * (4 * width * strains + 3 * modes**2 + 40 * width)
-    kept += (2 * width * strains * (count + 2 * pairs) + 3 * part.n_simplices) + 5_000_000
+    has_divergence = has_fluid or not model.solid.split_lame()[1].is_zero
+    kept += has_divergence * 2 * width * strains * (count + 2 * pairs) + 3 * part.n_simplices + 3_000_000
     solving = 0.0
     if not (model.has_inertia and settings.time and settings.time.scheme != "newmark"):
-        lasting = d == 2 and settings.solver == "auto" and settings.time is not None and dofs <= FACTORISED
-        solving = width**2 * (2 * count + blocks / 2)
-        solving += 300 * count if part.facts.simplicial else 7 * (d * (d + 1)) ** 2 * (count + 2 * pairs)
-        if lasting or starts_direct(settings.solver, part.facts.n_elements, dofs) or engine_name() == "scipy":
-            solving = _factor_numbers(part, width + strains + has_fluid * modes, not has_fluid)
-    writing = 60 * written * _shown_cells(part, degree)
+        solving = width**2 * (count + blocks / 2 * (width >= ROUNDED_MODES))
+        solving += 4 * (d * (d + 1)) ** 2 * blocks
+        if prefers_factors(part, settings.solver, dofs, settings.time is not None):
+            solving = _factor_numbers(part, width + strains + has_fluid * modes, True, is_thin(part))
+    writing = 45 * written * _shown_cells(part, degree)
     return kept + (solving + writing if settings.time else max(solving, writing))
 
 

@@ -90,7 +90,6 @@ class RigidMotions:
         sizes = np.einsum("eii->e", matrix.diagonal[anchors, :width, :width]) / width
         springs = sizes[:, None, None] * motions.swapaxes(1, 2) @ motions
         matrix.diagonal[anchors, :width, :width] += springs
-        matrix.conforming[anchors] += springs
 
     def component(self, u: Floats) -> Floats:
         """(element, mode · axis) the L2 projection of u onto the free motions."""

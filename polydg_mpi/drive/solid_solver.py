@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from polydg_mpi.arrays import Floats
+from polydg_mpi.mesh.part import Part
 from polydg_mpi.solvers.linear import LinearSolver, Strategy, starts_direct
 from polydg_mpi.solvers.local_blocks import LocalBlocks, times_blocks
 from polydg_mpi.solvers.saddle import Pores, Saddle, SaddleSolver
@@ -14,9 +15,7 @@ from polydg_mpi.solvers.systems import Coupling, System
 from polydg_mpi.terms.elasticity.form import ElasticForm
 
 _CONDENSED = 8.0  # up to this Λ/(λ₀ + 2μ), CG with π eliminated takes fewer iterations than MINRES
-
-FACTORISED = 400_000
-"""The unknowns in 2D up to which factors pay that are used again and again."""
+_FACTORISED, _THIN = 400_000, 0.4
 
 
 class _Excess(NamedTuple):
@@ -49,11 +48,20 @@ def is_condensed(form: ElasticForm) -> bool:
     return not part.comm.any((moduli.excess[:, 0, 0] > _CONDENSED * moduli.normal[: part.n_elements]).any())
 
 
-def prefers_factors(form: ElasticForm, strategy: Strategy, lasting: bool) -> bool:
-    """Whether to solve directly. In 2D that also pays for a `lasting` matrix."""
-    part, unknowns = form.space.part, form.space.dimension * form.space.n_dofs
-    pays = strategy.kind == "auto" and part.dimension == 2 and lasting and unknowns <= FACTORISED
-    return pays or starts_direct(strategy.kind, part.facts.n_elements, unknowns)
+def is_thin(part: Part) -> bool:
+    """Whether the body is an element or two thick, so that much of their surface is boundary. Collective."""
+    whole = (2 * part.dimension * part.element_volumes / part.widths).sum()
+    outer, whole = part.comm.sum(np.array([part.facet_measures(part.boundary_facets).sum(), whole]))
+    return bool(outer > _THIN * whole)
+
+
+def prefers_factors(part: Part, kind: str, unknowns: int, lasting: bool) -> bool:
+    """Whether this `kind` of solver is direct, for this many unknowns. Collective.
+
+    Factors also pay for a `lasting` matrix in 2D; and for a plate or a beam, where they are small and cycles are slow.
+    """
+    pays = kind == "auto" and unknowns <= _FACTORISED and ((part.dimension == 2 and lasting) or is_thin(part))
+    return pays or starts_direct(kind, part.facts.n_elements, unknowns)
 
 
 class SolidSolver:
@@ -63,13 +71,15 @@ class SolidSolver:
         self.form, moduli, count = form, form.moduli, form.space.part.n_elements
         matrix, shift = (mass.added_to(form.matrix), mass.scalars) if mass else (form.matrix, np.zeros(count))
         condensed = is_condensed(form)
-        direct = prefers_factors(form, strategy, lasting=mass is not None)
+        direct = prefers_factors(
+            form.space.part, strategy.kind, form.space.dimension * form.space.n_dofs, mass is not None
+        )
         self._solver: LinearSolver | SaddleSolver
         if moduli.has_excess and (direct or not condensed):
             self._solver = SaddleSolver(replace(saddle_of(form), matrix=matrix, shift=shift), strategy, direct)
         else:
             excess = [Coupling(_Excess(form), {0: 1.0}, {0: 1.0})] if moduli.has_excess else []  # type: ignore[arg-type]
-            system = System([Coupling(matrix, {0: 1.0}, {0: 1.0})], shift[None], corrections=excess)
+            system = System([Coupling(matrix, {0: 1.0}, {0: 1.0})], shift[None], corrections=excess, regular=True)
             self._solver = LinearSolver(system, form.modes, strategy, direct)
 
     def solve(self, force: Floats, dilatation: Floats, guess: Sequence[Floats] = ()) -> tuple[Floats, Floats]:

@@ -1,4 +1,4 @@
-"""The coarser levels of a symmetric matrix on polytopes: the linear functions on each element, then on aggregates.
+"""The coarser levels of a solid's matrix: the linear functions on each element, then on aggregates.
 
 Neighbours on one rank are paired three times over, along their strongest coupling (Notay, Electron. Trans. Numer. Anal.
 37, 2010). The spaces are nested, and each matrix is Pᵀ A P (Antonietti, Houston, Hu, Sarti and Verani, Calcolo 54,

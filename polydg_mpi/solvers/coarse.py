@@ -19,6 +19,9 @@ from polydg_mpi.solvers.engine import Assembled, engine
 Correction = Callable[[Floats], Floats]
 """Returns the correction for a residual. Both are (element, d + 1): the first modes alone."""
 
+SOLIDS_DIRECT_ROWS = {2: 30_000, 3: 6000}
+"""By dimension, the rows of a solid's coarsest level. Larger aggregates would be too stiff for a slender body."""
+
 
 class LinearModes(NamedTuple):
     """The coefficients of linear functions in the first d + 1 modes of each element.
@@ -29,7 +32,7 @@ class LinearModes(NamedTuple):
         hats: on simplices, (corner, mode) the coefficients of the hat functions, divided by √|K|.
         hasty: whether the level is wanted for a few iterations only; see `Assembled`.
         components: how many are interleaved, each of which has all these.
-        motions: for a solid, (motion, element, mode) the coefficients of its rigid motions.
+        motions: for a solid, (motion, element, mode) the coefficients of its rigid motions. It has no `nodes`.
     """
 
     monomials: Floats
@@ -43,7 +46,7 @@ class LinearModes(NamedTuple):
 def coarse_correction(matrix: BlockMatrix, shift: Floats, modes: LinearModes) -> Correction:
     """The map r → P (Pᵀ (A + shift) P)⁻¹ Pᵀ r, for an (element,) shift of the diagonal. Collective."""
     if modes.nodes is not None and modes.hats is not None:
-        return _continuous(matrix, shift, modes.nodes, modes.hats, modes)
+        return _continuous(matrix, shift, modes.nodes, modes.hats, modes.monomials[0, :, :1], modes.components)
     width = len(modes.monomials)
     entries = Entries(*matrix.entries(width))
     entries.blocks[: len(shift)] += shift[:, None, None] * np.eye(width)
@@ -51,6 +54,8 @@ def coarse_correction(matrix: BlockMatrix, shift: Floats, modes: LinearModes) ->
     near_null = modes.monomials if modes.motions is None else modes.motions
     coupled = modes.components > 1 and modes.motions is None
     assembled = Assembled(rows, width, near_null.reshape(len(near_null), len(shift) * width), modes.hasty, coupled)
+    if modes.motions is not None:
+        assembled = assembled._replace(direct_rows=SOLIDS_DIRECT_ROWS[modes.components])
     solve = engine().coarse_solver(matrix.halo.comm, assembled, matrix.symmetric)
 
     def correct(residual: Floats) -> Floats:
@@ -70,15 +75,17 @@ def _number_nodes(comm: Comm, nodes: Ints) -> tuple[Ints, Ints, Halo]:
     return np.argsort(order).astype(np.int32)[local].reshape(nodes.shape), owners[order[count:]], halo
 
 
-def _continuous(matrix: BlockMatrix, shift: Floats, nodes: Ints, hats: Floats, modes: LinearModes) -> Correction:
-    """The correction in the continuous linear functions, with P_K = √|K| hatsᵀ.
+def _continuous(
+    matrix: BlockMatrix, shift: Floats, nodes: Ints, hats: Floats, units: Floats, components: int
+) -> Correction:
+    """The correction in the continuous linear functions, with P_K = √|K| hatsᵀ; `units` is √|K|, as (element, 1).
 
     Continuous functions have no jumps, so interior faces drop out, and Pᵀ A P = Σ_K P_Kᵀ A_K P_K with the blocks A_K of
     `matrix.conforming`. The rows of ghost nodes are sent to their owners.
     """
     from scipy import sparse
 
-    comm, width, units = matrix.halo.comm, len(hats), modes.monomials[0, :, :1]
+    comm, width = matrix.halo.comm, len(hats)
     local, ghost_owners, halo = _number_nodes(comm, nodes)
     known = int(local.max(initial=-1)) + 1
     count = known - halo.n_ghosts
@@ -92,13 +99,8 @@ def _continuous(matrix: BlockMatrix, shift: Floats, nodes: Ints, hats: Floats, m
     for targets, shared in comm.exchange(sent).values():
         shared = shared.tocoo()
         rows = rows + sparse.csr_matrix((shared.data, (targets[shared.row] - numbers[0], shared.col)), rows.shape)
-    flat, near_null = local.ravel().astype(np.intp), None
-    if modes.motions is not None:
-        near_null = np.zeros((len(modes.motions), known))
-        near_null[:, flat] = (modes.motions / units @ np.linalg.inv(hats)).reshape(len(near_null), len(flat))
-        near_null = near_null[:, :count]
-    assembled = Assembled(rows, modes.components, near_null, coupled=modes.components > 1 and near_null is None)
-    solve = engine().coarse_solver(comm, assembled, matrix.symmetric)
+    solve = engine().coarse_solver(comm, Assembled(rows, components, coupled=components > 1), matrix.symmetric)
+    flat = local.ravel().astype(np.intp)
 
     def correct(residual: Floats) -> Floats:
         gathered = np.bincount(flat, ((residual * units) @ hats.T).ravel(), known).astype(float, copy=False)

@@ -19,6 +19,7 @@ class Assembled(NamedTuple):
 
     A `hasty` multigrid has a cheaper set-up and a weaker cycle, which pays if it is used for few iterations.
     If the rows of a block are strongly `coupled`, they must be smoothed together.
+    A coarse level is factorised if it has at most `direct_rows` rows on all ranks.
     """
 
     rows: Any
@@ -26,6 +27,7 @@ class Assembled(NamedTuple):
     near_null: Floats | None = None
     hasty: bool = False
     coupled: bool = False
+    direct_rows: int = 3000
 
 
 class Outcome(NamedTuple):

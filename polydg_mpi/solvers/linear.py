@@ -193,9 +193,9 @@ class LinearSolver:
             with np.errstate(invalid="ignore", over="ignore"):  # the outcome reports what is not finite
                 outcome = self._krylov.solve(flat, x, relative, strategy.tolerance * scale * self._unit)
             self._exact_solves += as_factorised and outcome.iterations == 1 and outcome.residual < _EXACT
-        if not outcome.failure and (np.isnan(outcome.residual) or (self.direct and not scale)):
+        if not outcome.failure and (np.isnan(outcome.residual) or (self.direct and not (scale or system.regular))):
             outcome = verified(self.comm, self._apply, flat, x, outcome, strategy.tolerance, self.direct)
-        elif not (outcome.failure or scale) and self._deceived(flat, x, outcome.residual):
+        elif not (outcome.failure or scale or system.regular) and self._deceived(flat, x, outcome.residual):
             outcome = Outcome(outcome.iterations, outcome.residual, _SINGULAR)
         if outcome.failure:
             strategy.hand_over(outcome, self.direct, self._unknowns(), system.definite)

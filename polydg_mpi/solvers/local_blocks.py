@@ -70,7 +70,6 @@ class LocalBlocks:
 
     def added_to(self, matrix: BlockMatrix) -> BlockMatrix:
         """The matrix plus the `blocks` alone, since solvers take the scalars as a shift."""
-        diagonal, conforming, width = matrix.diagonal.copy(), matrix.conforming.copy(), matrix.conforming.shape[1]
+        diagonal = matrix.diagonal.copy()
         diagonal[self.elements] += self.blocks
-        conforming[self.elements] += self.blocks[:, :width, :width]
-        return replace(matrix, diagonal=diagonal, conforming=conforming)
+        return replace(matrix, diagonal=diagonal)

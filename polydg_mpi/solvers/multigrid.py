@@ -14,12 +14,12 @@ from polydg_mpi.arrays import Floats, Ints, offsets
 from polydg_mpi.solvers import kernels
 from polydg_mpi.solvers.aggregation import coarser_level
 from polydg_mpi.solvers.blocks import BlockMatrix, Stored
-from polydg_mpi.solvers.coarse import Correction, LinearModes, coarse_correction
+from polydg_mpi.solvers.coarse import SOLIDS_DIRECT_ROWS, Correction, LinearModes, coarse_correction
 
 _MASS_DOMINATES = 60.0  # below this ratio of a constant's penalty to its mass, the sweeps alone are faster
 _STIFF_SHARE = 0.25  # a few small elements above that ratio need no coarse level
 _ADVECTION_DOMINATES = 2.0  # above this Péclet number, the coarse level, which has no upwinding, does harm
-_COARSEST_ROWS, _STRETCH = 3000, 1.8
+_STRETCH = 1.8
 ROUNDED_MODES, _ROUNDED_BYTES = 20, 50e6  # smaller blocks, and matrices near the cache's size, gain nothing
 
 
@@ -117,20 +117,20 @@ class Multigrid:
 
 
 def _nested_correction(matrix: BlockMatrix, shift: Floats, modes: LinearModes) -> Correction | None:
-    """For a solid on polytopes: two stretched cycles on the next level, a W-cycle. None leaves it to the engine.
+    """For a solid: two stretched cycles on the next level, a W-cycle. None leaves it to the engine.
 
     The cycles' error is (1 − ωBA)², which lies in [0, 1) as that of one cycle B does (Axelsson and Vassilevski, Numer.
     Math. 56, 1989). That makes up for the penalty, which doubles beside the mesh size with each level.
     """
-    comm, width = matrix.halo.comm, len(modes.monomials)
-    if modes.motions is None or modes.hats is not None or (count := comm.sum(len(shift))) * width <= _COARSEST_ROWS:
+    comm, width, coarsest = matrix.halo.comm, len(modes.monomials), SOLIDS_DIRECT_ROWS.get(modes.components, 0)
+    if modes.motions is None or (count := comm.sum(len(shift))) * width <= coarsest:
         return None
     level = coarser_level(matrix, shift, modes)
     coarse, nothing = level.matrix, np.zeros(len(level.matrix.diagonal))
     left = comm.sum(len(nothing))
     if level.parents is not None and 3 * left > count:  # loose pieces, or few elements on each rank
         return None
-    if left * width <= _COARSEST_ROWS:
+    if left * width <= coarsest:
         exact = coarse_correction(coarse, nothing, level.modes)
         return lambda residual: level.prolonged(exact(level.restricted(residual)))
     cycle = Multigrid(coarse, nothing, lambda: level.modes)

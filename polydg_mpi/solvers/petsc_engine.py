@@ -16,7 +16,6 @@ from polydg_mpi.parallel import Comm
 from polydg_mpi.solvers.engine import GMRES_RESTART, MAX_ITERATIONS, Assembled, Map, Outcome, require_indices, share_of
 
 MAX_INDEX = int(np.iinfo(PETSc.IntType).max)
-_DIRECT_COARSE_ROWS = 3000
 _UNSMOOTHED_ROWS = 100_000  # in 3D, plain aggregation is the cheapest to set up, but weakens with each level
 _OUT_OF_MEMORY = 55
 _REASONS = {value: name for name, value in vars(PETSc.KSP.ConvergedReason).items() if name.startswith("DIVERGED")}
@@ -190,10 +189,7 @@ def coarse_solver(comm: Comm, matrix: Assembled, symmetric: bool) -> Map:
     if matrix.coupled:
         defaults |= {"mg_levels_pc_type": "pbjacobi", "mg_levels_ksp_max_it": 3, "mg_levels_ksp_richardson_scale": 0.6}
         defaults["pc_gamg_agg_nsmooths"] = 0  # it would smooth with the diagonal alone
-    if matrix.near_null is not None and len(matrix.near_null) > matrix.block_size:
-        # A few nodes in a line cannot hold all rigid motions. That leaves empty rows, which only Jacobi survives.
-        defaults |= {"mg_levels_ksp_type": "chebyshev", "mg_levels_ksp_max_it": 2, "mg_levels_pc_type": "jacobi"}
-    small = operator.getSize()[0] <= _DIRECT_COARSE_ROWS and not user_chose("coarse_pc_type")
+    small = operator.getSize()[0] <= matrix.direct_rows and not user_chose("coarse_pc_type")
     _configure(preconditioner, "coarse_", _factorisation(comm, symmetric) if small else defaults)
     return _on_arrays(comm, matrix.rows.shape[0], preconditioner.apply)
 

@@ -154,7 +154,7 @@ class SaddleSolver:
         flat /= size
         with np.errstate(invalid="ignore", over="ignore"):  # the outcome reports what is not finite
             outcome = (self._by_factors if self.direct else self._krylov.solve)(flat, x, relative, 0.0)
-        if not outcome.failure and (np.isnan(outcome.residual) or (self.direct and not len(whole))):
+        if not outcome.failure and np.isnan(outcome.residual):
             outcome = verified(self.comm, self._apply, flat, x, outcome, strategy.tolerance, self.direct)
         if outcome.failure:
             unknowns = int(self.comm.sum(np.count_nonzero(self._scales)))

@@ -70,6 +70,7 @@ class System:
         corrections: further couplings, which the multigrid leaves out.
         general: whether the blocks or corrections may make it unsymmetric or indefinite. If not, they are taken to be
             small, and no preconditioner has them.
+        regular: whether it is known not to be singular. A large residual is then round-off, as in a slender beam.
         units: (component,) x and b are given in these units, so that all components weigh alike in a norm.
     """
 
@@ -79,6 +80,7 @@ class System:
     corrections: Sequence[Coupling] = ()
     general: bool = False
     units: Floats | None = None
+    regular: bool = False
 
     @classmethod
     def scalar(cls, matrix: BlockMatrix, shift: float = 0.0) -> "System":

@@ -11,7 +11,7 @@ from polydg_mpi.solvers.interleaving import interleaved_modes
 from polydg_mpi.solvers.local_blocks import times_blocks
 from polydg_mpi.solvers.rectangular import Rectangular
 from polydg_mpi.space.sampling import facets_of_classes
-from polydg_mpi.space.space import Space, linear_modes
+from polydg_mpi.space.space import Space
 from polydg_mpi.terms.elasticity.boundary import HeldFaces, springs
 from polydg_mpi.terms.elasticity.interior import add_interfaces, add_strain_energy
 from polydg_mpi.terms.elasticity.loads import Loads
@@ -56,7 +56,6 @@ class ElasticForm:
             self.held.add_to(matrix.diagonal)
             elastic = springs(space, solid)
             matrix.diagonal[elastic.elements] += elastic.blocks
-        matrix.conforming[:] = matrix.diagonal[:, : d * (d + 1), : d * (d + 1)]
         coefficients = self.penalties, weights, is_lifted * inner_factors
         if not (moduli.has_excess or solid.fluid):
             add_interfaces(space, moduli, matrix, coefficients, lambda rows, liftings: None)
@@ -109,19 +108,25 @@ class ElasticForm:
             masses = weighted_mass(space, self.solid.fluid.alpha).dense(space.size)
         return masses[:, : self.moduli.size] * self.moduli.in_use[:count, :, None] * space.in_use[:, None]
 
-    def rigid_motions(self, centres: Floats) -> Floats:
-        """(motion, element, linear mode · axis) translations, then rotations about (element or 1, axis) centres."""
-        space, part, d = self.space, self.space.part, self.space.dimension
+    def _monomials(self, centres: Floats) -> Floats:
+        """(1 + axis, element, linear mode) those of 1 and of x − centre, for (element or 1, axis) centres."""
+        part, d = self.space.part, self.space.dimension
         linear = np.zeros((1 + d, part.n_elements, 1 + d))
         linear[0, :, 0], linear[1:, :, 0] = 1.0, (part.centroids - centres).T
         linear[1:, :, 1:] = np.linalg.inv(self.moduli.gradients[: part.n_elements, :, 0, 1 : 1 + d]).transpose(2, 0, 1)
+        return linear * self.space.root_volumes[:, None]
+
+    def rigid_motions(self, centres: Floats) -> Floats:
+        """(motion, element, linear mode · axis) translations, then rotations about (element or 1, axis) centres."""
+        linear, d = self._monomials(centres), self.space.dimension
         unit = np.eye(d)
         motions = [np.multiply.outer(linear[0], direction) for direction in unit]
         for a, b in zip(*np.triu_indices(d, 1)):
             motions.append(np.multiply.outer(linear[1 + a], unit[b]) - np.multiply.outer(linear[1 + b], unit[a]))
-        return np.reshape(motions, (len(motions), part.n_elements, d * (1 + d))) * space.root_volumes[:, None]
+        return np.reshape(motions, (len(motions), linear.shape[1], d * (1 + d)))
 
     def modes(self) -> LinearModes:
-        """The coarse space of the multigrid, and the rigid motions that its levels must keep."""
-        modes = interleaved_modes(LinearModes(*linear_modes(self.space)), self.space.dimension)
-        return modes._replace(motions=self.rigid_motions(self.space.part.facts.bounds.mean(axis=0)))
+        """The coarse space of the multigrid. On simplices too it is discontinuous, which bends far better."""
+        centre = self.space.part.facts.bounds.mean(axis=0)
+        modes = interleaved_modes(LinearModes(self._monomials(centre)), self.space.dimension)
+        return modes._replace(motions=self.rigid_motions(centre))

@@ -4,15 +4,12 @@ import numpy as np
 
 from polydg_mpi.arrays import Floats, Ints, slices
 from polydg_mpi.expressions.field import Field
-from polydg_mpi.expressions.tree import apply
 from polydg_mpi.solvers.local_blocks import LocalBlocks
 from polydg_mpi.space.polynomials import basis_size, basis_sizes
 from polydg_mpi.space.sampling import constant_on
 from polydg_mpi.space.space import Space
 from polydg_mpi.terms.elasticity.solid import Solid
 from polydg_mpi.terms.products import BLOCK_ENTRIES, add_blocks, constant_parts, products, varying_parts
-
-_MOST_LAME = 3.0  # λ₀/μ; up to ν = 0.375 there is no excess
 
 
 def weighted_mass(space: Space, weight: Field) -> LocalBlocks:
@@ -43,13 +40,11 @@ class Moduli:
         part, d = space.part, space.dimension
         self.size = m = basis_size(d, space.max_degree - 1)
         self.in_use = np.arange(m) < basis_sizes(d)[space.degrees - 1][:, None]
-        bounded = solid.lame.map(lambda lame, shear: apply("min", lame, _MOST_LAME * shear), solid.shear)
-        excess = solid.lame.map(lambda lame, shear: apply("max", lame - _MOST_LAME * shear, 0.0), solid.shear)
         own = self.in_use[: part.n_elements]
         with part.comm.together():
             masses = [
                 weighted_mass(space, f).dense(m) * own[:, None] * own[:, :, None]
-                for f in (solid.shear, bounded, excess)
+                for f in (solid.shear, *solid.split_lame())
             ]
         self.shear, self.lame, self.excess = part.halo.extend(masses[0]), part.halo.extend(masses[1]), masses[2]
         self.has_excess = part.comm.any((self.excess[:, 0, 0] > 1e-9 * masses[0][:, 0, 0]).any())

@@ -2,14 +2,17 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from operator import sub
 from typing import Literal, NamedTuple
 
 import numpy as np
 
 from polydg_mpi.arrays import Floats
 from polydg_mpi.expressions.field import Field
-from polydg_mpi.expressions.tree import Expression
+from polydg_mpi.expressions.tree import Expression, apply
 from polydg_mpi.terms.transport import OnFacets
+
+_MOST_LAME = 3.0  # λ₀/μ; up to ν = 0.375 there is no excess
 
 
 @dataclass(frozen=True, eq=False)
@@ -103,6 +106,11 @@ class Solid:
     def loads(self) -> list[Field]:
         """The body force, and the data on the boundary."""
         return [*self.source, *(datum for s in self.supports for datum in (*s.displacement, *s.traction))]
+
+    def split_lame(self) -> tuple[Field, Field]:
+        """λ₀, and the excess Λ = λ − λ₀."""
+        bounded = self.lame.map(lambda lame, shear: apply("min", lame, _MOST_LAME * shear), self.shear)
+        return bounded, self.lame.map(sub, bounded)
 
     def stiffnesses(self) -> list[Field]:
         """μ I and (λ + 2μ) I. Where these jump, u has a kink."""
