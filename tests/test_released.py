@@ -36,3 +36,11 @@ def test_a_restart_keeps_its_checkpoints_form_scheme_and_elements(tmp_path, rele
     assert continued.summary["time"]["restarted_from"] == pytest.approx(0.1)
     assert (continued.summary["method"], continued.summary["elements"]) == (method, elements)
     assert continued.traces["p"][-1] == pytest.approx(value, rel=1e-9)
+
+
+@pytest.mark.parametrize(("release", "value"), [("waves-v4", 0.004787794374870822), ("biot-v4", 0.005393903016908143)])
+def test_a_solid_continues_from_its_checkpoint(tmp_path, release, value):
+    folder = shutil.copytree(ROOT / "tests/released" / release, tmp_path / "case")
+    continued = dg.run(folder, f"BKPFILE {folder}/checkpoints", "ESTIMATE 0", restart=True, monitor=dg.Monitor())
+    assert continued.summary["time"]["restarted_from"] == pytest.approx(0.1) and not continued.summary["notices"]
+    assert continued.traces["p.u_x"][-1] == pytest.approx(value, rel=1e-9)

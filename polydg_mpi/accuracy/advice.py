@@ -18,7 +18,7 @@ def percent(share: float) -> str:
     return f"{share:.{decimals}%}" if share >= 1e-3 else f"{share:.1e}"
 
 
-def warning(estimate: Estimate, name: str, part: Part, accuracy: float | None) -> str:
+def warning(estimate: Estimate, name: str, part: Part, accuracy: float | None, fluxes: str = "fluxes") -> str:
     """The notice that an unknown's estimate calls for, or nothing. An `accuracy` allows over 5%. Collective."""
     whose = f" of {name}" * (name != "u")
     if estimate.relative is None or estimate.causes is None:
@@ -37,8 +37,8 @@ def warning(estimate: Estimate, name: str, part: Part, accuracy: float | None) -
         remedy = f"Lower ACCURACY to {wanted}" if accuracy else f"Add the line ACCURACY {wanted}"
         return (
             f"The estimated error of {name} is {percent(estimate.relative)}, but that of its gradient is "
-            f"{percent(energy)} in the energy norm, so fluxes may be far off. Most of it lies "
-            f"{_place(part, estimate.causes.energies)}. {remedy} if fluxes matter"
+            f"{percent(energy)} in the energy norm, so {fluxes} may be far off. Most of it lies "
+            f"{_place(part, estimate.causes.energies)}. {remedy} if {fluxes} matter"
         )
     return ""
 

@@ -13,7 +13,7 @@ from polydg_mpi.accuracy.history import History, rebalanced
 from polydg_mpi.accuracy.marking import refinement_for
 from polydg_mpi.accuracy.references import BUDGET, ROUND_OFF
 from polydg_mpi.accuracy.refinement import Obstacle, Refinement, simulation_on, unchanged
-from polydg_mpi.accuracy.waves import refinement_for_waves
+from polydg_mpi.accuracy.waves import refinement_for_waves, steps_for_waves
 from polydg_mpi.arrays import Floats
 from polydg_mpi.drive.memory_need import footprint
 from polydg_mpi.drive.simulation import Simulation
@@ -54,6 +54,7 @@ class Pass:
     x: Floats
     estimate: Estimate
     history: History
+    steps: int
 
     @property
     def worst(self) -> tuple[str, Estimate]:
@@ -131,7 +132,7 @@ class Search:
                 x = steady.x
         with self.monitor.phase("estimate"):
             estimate = estimate_error(simulation, x, len(steps))
-        done = Pass(simulation, steady, x, estimate, history)
+        done = Pass(simulation, steady, x, estimate, history, len(steps))
         self.passes.append(
             {"dofs": simulation.n_dofs, "estimate": estimate.relative} | ({"steps": len(steps)} if time else {})
         )
@@ -155,7 +156,10 @@ class Search:
         aim, in_space = _AIM * self.accuracy, last.error
         if time:  # each cause gets half, and what the other leaves over
             in_space, of_step = estimate.space or 0.0, estimate.time or 0.0
-            if of_step > (share := max(aim / 2, aim - in_space)):
+            share = max(aim / 2, aim - in_space)
+            if self.model.has_inertia and time.is_auto:  # short steps are wasted until the elements can follow
+                time = steps_for_waves(simulation, time, last.steps, of_step / max(share, in_space / 100))
+            elif of_step > share:
                 shortening = min((of_step / share) ** (1 / time.order), 8)
                 time = self._shortened(time, max(shortening, unresolved))
             aim -= min(of_step, aim / 2)

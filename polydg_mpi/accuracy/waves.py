@@ -16,7 +16,9 @@ from polydg_mpi.arrays import Floats
 from polydg_mpi.drive.simulation import Simulation
 from polydg_mpi.drive.time_step.newmark import Newmark
 from polydg_mpi.drive.time_step.oscillator import STABLE_SHARE, Oscillator
-from polydg_mpi.problem.settings import Time, in_steps
+from polydg_mpi.drive.time_step.wave_steps import accurate_step
+from polydg_mpi.problem.settings import Time, in_steps, to_tolerance
+from polydg_mpi.solvers.interleaving import interleaved
 
 _SHORTER = 1.4  # the comparison's steps; the error in phase is so regular that a small change shows it
 _GONE, _STRONG = 0.1, 0.25  # of the peak norm
@@ -40,7 +42,7 @@ def wave_errors(simulation: Simulation, x: Floats, span: Time, steps: int) -> Wa
     try:
         oscillator, duration = Oscillator(simulation), span.stop - span.start
         length, count = duration / steps, ceil(max(_SHORTER * steps, 2 * oscillator.frequency * duration))
-        stop, better = _judged_level(Newmark(simulation, in_steps(span, count), oscillator, is_stable=True))
+        stop, better, peak = _judged_level(Newmark(simulation, in_steps(span, count), oscillator, is_stable=True))
         if stop < span.stop:
             span = in_steps(replace(span, stop=stop), ceil((stop - span.start) / length - 1e-6))
             x, length = _last_level(Newmark(simulation, span, oscillator, is_stable=True)), span.actual_step
@@ -58,7 +60,14 @@ def wave_errors(simulation: Simulation, x: Floats, span: Time, steps: int) -> Wa
 
     cost = len(x) * (1 + _STEP_WORK * steps)
     errors = space_errors(simulation, np.concatenate([x + of_steps, of_steps]), without_steps, span.stop, cost, True)
-    return WaveErrors(span.stop, x, of_steps, errors)
+    # Where hardly any strain is left, as in a body that has only moved, its error is that of the wave that was there.
+    share = min(_strain_energy(simulation, interleaved(x)) / (_GONE**2 * peak), 1.0) if peak else 1.0
+    return WaveErrors(span.stop, x, of_steps, {n: e._replace(energies=share * e.energies) for n, e in errors.items()})
+
+
+def _strain_energy(simulation: Simulation, u: Floats) -> float:
+    assert simulation.elastic is not None
+    return max(total(simulation.part, simulation.elastic.moduli.energies(u)), 0.0)
 
 
 def _last_level(integrator: Newmark) -> Floats:
@@ -69,17 +78,30 @@ def _last_level(integrator: Newmark) -> Floats:
     return integrator.result()
 
 
-def _judged_level(integrator: Newmark) -> tuple[float, Floats]:
-    """The time and the level at the end; or the last that was strong, if little of the wave is left."""
+def _judged_level(integrator: Newmark) -> tuple[float, Floats, float]:
+    """The time and level at the end, or the last strong ones if little is left; and the peak strain energy."""
     integrator.start()
     peak, size, strong = 0.0, 0.0, (integrator.span.stop, integrator.result())
+    energy = 0.0
     while not integrator.has_finished:
         integrator.advance()
+        if integrator.count % 16 == 0:
+            energy = max(energy, _strain_energy(integrator.simulation, integrator.motion[0]))
         peak = max(peak, size := integrator.simulation.norm(integrator.motion[0]))
         if size >= _STRONG * peak:
             strong = integrator.time, integrator.result()
     integrator.check()
-    return strong if size < _GONE * peak else (integrator.span.stop, integrator.result())
+    return (*strong, energy) if size < _GONE * peak else (integrator.span.stop, integrator.result(), energy)
+
+
+def steps_for_waves(simulation: Simulation, span: Time, steps: int, excess: float) -> Time:
+    """Automatic steps that have at most 1/`excess` times the error of this many."""
+    if excess <= 1:
+        return span
+    # Stability may have made the steps shorter than their tolerance asked for.
+    allowed = accurate_step(Oscillator(simulation).frequency, span, span.scheme != "newmark")
+    shortened = (span.stop - span.start) / steps / allowed
+    return to_tolerance(span, (span.tolerance or 0.0) * shortened**2 / (1.2 * excess))
 
 
 def refinement_for_waves(simulation: Simulation, reduction: float, growth: float) -> Refinement:

@@ -169,7 +169,7 @@ class TimedRun:
         view = View.of(
             run.simulation, run.fields(), run.requests, make_lattice=lambda: run.lattice, time=run.integrator.time
         )
-        view.unknowns = run.integrator.result() if run.simulation.elastic else None
+        view.unknowns = run.integrator.levels[0]  # forces balance only before any limiter
         for observer in run.observers:
             view.maps |= observer.point_data()
             view.element_data |= observer.element_data()

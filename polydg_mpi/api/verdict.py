@@ -75,7 +75,11 @@ class Verdict:
         accuracy, time, main = self.settings.accuracy, simulation.settings.time, simulation.model.main
         name, worst = estimate.worst(main)
         unknown = [(name, other) for name, other in estimate.others.items() if other.relative is None]
-        found = [warning(one, whose, simulation.part, accuracy) for whose, one in ((name, worst), *unknown)]
+        words = {main: "stresses"} if simulation.elastic else {}
+        found = [
+            warning(one, whose, simulation.part, accuracy, words.get(whose, "fluxes"))
+            for whose, one in ((name, worst), *unknown)
+        ]
         if accuracy and (error := worst.relative or 0.0) > accuracy:
             found.append(
                 f"ACCURACY {accuracy:g} is met by {main}, but the error of {name} is {percent(error)}: {self._obstacle}"

@@ -4,20 +4,18 @@ from dataclasses import replace
 
 import numpy as np
 
-from polydg_mpi.drive.observers.probes import probe_points
 from polydg_mpi.drive.simulation import Simulation, material_degrees
+from polydg_mpi.drive.solid_checks import check_solid, notice_odd_waves
 from polydg_mpi.errors import InputError
 from polydg_mpi.expressions.calculus import time_switches
 from polydg_mpi.expressions.tree import COMPARISONS, ZERO, postorder
 from polydg_mpi.mesh.part import Part
 from polydg_mpi.problem.model import Model
 from polydg_mpi.problem.settings import Settings
-from polydg_mpi.problem.statement import Labelled
 from polydg_mpi.space.cutting import jump_surfaces
 from polydg_mpi.space.patches import over_cells, over_facets
 from polydg_mpi.space.sampling import cells_for, constant_on
 from polydg_mpi.terms.coefficients import non_negative, semi_definite
-from polydg_mpi.terms.elasticity.solid import Solid
 
 _CONTRAST = 2.0
 _SLIVER = 1e-6  # a smaller share of a cell is left by a jump that follows its side
@@ -26,7 +24,7 @@ _SLIVER = 1e-6  # a smaller share of a cell is left by a jump that follows its s
 def check_data(part: Part, model: Model, time: float, everything: bool) -> None:
     """Refuse impossible solids, and fibres without a direction; and if `everything`, what assembly would refuse."""
     if model.solid:
-        _check_solid(part, model.solid, time, everything)
+        check_solid(part, model.solid, time, everything)
     fibres, transports = model.binder.given.get("fibres"), list(model.transports.values()) if everything else []
     with part.comm.together():
         for patches in over_cells(part, 2) if everything or fibres else ():
@@ -43,27 +41,6 @@ def check_data(part: Part, model: Model, time: float, everything: bool) -> None:
             for patches in over_facets(part, 2, condition.facets(part)):
                 non_negative(condition.robin, condition.places(patches), time)
                 condition.value(condition.places(patches), time)
-
-
-def _check_solid(part: Part, solid: Solid, time: float, everything: bool) -> None:
-    with part.comm.together():
-        for margin, cause, remedy, may_vanish in solid.requirements:
-            if any(
-                not (formula.is_number and formula.value + may_vanish * 1e-300 > 0) for formula in margin.expressions
-            ):
-                for patches in cells_for(margin, time, part, 2):
-                    values = margin(patches, time)
-                    margin.refuse(patches, values < 0 if may_vanish else values <= 0, time, cause, remedy)
-        for support in solid.supports if everything else ():
-            for patches in over_facets(part, 2, support.facets(part)):
-                non_negative(support.spring, support.places(patches), time)
-                for datum in (*support.displacement, *support.traction):
-                    datum(support.places(patches), time)
-        for patches in over_cells(part, 2) if everything else ():
-            for datum in solid.source:
-                datum(patches, time)
-    for load in solid.inertia.point_loads if solid.inertia else ():
-        probe_points(part, {"source": Labelled(load.point.tolist(), load.origin)})
 
 
 def require_adaptable(model: Model) -> None:
@@ -135,6 +112,8 @@ def notice_unused_degrees(model: Model, settings: Settings) -> None:
 
 def notice_idle_data(simulation: Simulation) -> None:
     """A stimulus in the wrong units, say. Data that are derived from an exact solution may well be 0."""
+    if simulation.model.has_inertia:
+        notice_odd_waves(simulation)
     for operator in () if simulation.model.exact else simulation.operators.values():
         for datum in operator.idle_data():
             if any(node.operation in COMPARISONS for node in postorder(datum.expressions)):

@@ -6,7 +6,7 @@ As in null_space.py, `balance` projects the load onto the operator's range, `pin
 
 import numpy as np
 
-from polydg_mpi.arrays import Floats, Ints
+from polydg_mpi.arrays import Bools, Floats, Ints
 from polydg_mpi.drive.null_space import NOTICEABLE
 from polydg_mpi.errors import InputError, on_all_ranks
 from polydg_mpi.monitor import Monitor
@@ -14,6 +14,7 @@ from polydg_mpi.terms.elasticity.boundary import support_patches
 from polydg_mpi.terms.elasticity.form import ElasticForm
 from polydg_mpi.terms.interior_penalty.traces import normals
 
+_EXACT, _NOTICED = 1e-5, 1e-7  # of the loads' size; meshes in single precision leave some imbalance
 _SLIDING = 1e-6  # a motion is free if the squared sine of its angle with the rollers is below this, on average
 
 
@@ -37,6 +38,7 @@ class RigidMotions:
         # (element, motion, linear mode · axis) the free motions, orthonormal on each piece; the others are 0.
         self._basis = _whitening(self._sums(motions @ motions.swapaxes(1, 2)), is_free)[self._piece] @ motions
         self._is_free = is_free
+        self._is_inexact = bool(form.held.supports) or any(datum.varies_in_cells for datum in form.solid.loads)
 
     def _sums(self, values: Floats, elements: Ints | slice = slice(None)) -> Floats:
         """(piece, ...) from the (element, ...) values of these elements."""
@@ -107,30 +109,32 @@ class RigidMotions:
         nets = np.linalg.norm(self._sums(np.einsum("emi,ei->em", self._basis, linear)), axis=1)
         sizes = self._sums(np.linalg.norm(self._basis, axis=2).max(axis=1) * np.linalg.norm(linear, axis=1))
         shares = nets / np.maximum(sizes, 1e-300)
-        if shares.max() > NOTICEABLE:
-            raise on_all_ranks(InputError(self._imbalance(shares, linear, time)))
+        # Constant loads are integrated exactly, so a large pressure need not hide a small weight. Rollers may be askew.
+        allowed = NOTICEABLE if self._is_inexact else _EXACT
+        if shares.max() > allowed:
+            raise on_all_ranks(InputError(self._refusal(shares, shares > allowed, linear, time)))
+        if shares.max() > _NOTICED >= self.incompatibility:
+            self._monitor.notice(
+                f"The loads do not quite balance{_at(time)}: {self._net(shares, linear)}. That is taken out"
+            )
         self.incompatibility = max(self.incompatibility, float(shares.max()))
         return load - self.component(load)
 
-    def _imbalance(self, shares: Floats, linear: Floats, time: float | None) -> str:
-        forces = self._sums(np.einsum("eai,ei->ea", self._resultants, linear))
-        volumes, worst = self._sums(self._part.element_volumes), int(np.argmax(shares))
-        force = np.where(
-            np.abs(forces[worst]) > 1e-9 * np.abs(linear).max(initial=0.0) * volumes[worst] ** 0.5, forces[worst], 0
-        )
-        net = (
-            f"the net force is [{', '.join(f'{f:.3g}' for f in force)}]"
-            if self._part.comm.any(force.any())
-            else "they turn it"
-        )
+    def _net(self, shares: Floats, linear: Floats) -> str:
+        """What is left of the loads on the worst piece, in words."""
+        forces, worst = np.einsum("eai,ei->ea", self._resultants, linear), int(np.argmax(shares))
+        force, size = self._sums(forces)[worst], self._sums(np.abs(forces).sum(axis=1))[worst]
+        force = np.where(np.abs(force) > 1e-3 * shares[worst] * size, force, 0)
+        return f"the net force is [{', '.join(f'{f:.3g}' for f in force)}]" if force.any() else "they turn it"
+
+    def _refusal(self, shares: Floats, loose: Bools, linear: Floats, time: float | None) -> str:
         body, remedy = "the body is", "Hold it with DIRI, ROLL or ROBI, or balance the loads"
         if len(shares) > 1:
-            centre, loose = ", ".join(f"{x:.4g}" for x in self._centres[worst]), np.count_nonzero(shares > NOTICEABLE)
-            body = f"{loose} of the mesh's {len(shares)} pieces (see that around {centre}) "
-            body += "are" if loose > 1 else "is"
-            remedy += ". A weak spring, as in ROBI all 1e-6, also holds stray pieces"
-        when = "" if time is None else f" at t = {time:g}"
-        return f"{body} free to move, and the loads do not balance{when}: {net}. {remedy}"
+            centre = ", ".join(f"{x:.4g}" for x in self._centres[np.argmax(shares)])
+            body = f"{loose.sum()} of the mesh's {len(shares)} pieces (see that around {centre}) "
+            body += "are" if loose.sum() > 1 else "is"
+            remedy += ". Take stray pieces out of the mesh, or tag their faces with FACES and hold those"
+        return f"{body} free to move, and the loads do not balance{_at(time)}: {self._net(shares, linear)}. {remedy}"
 
     def report(self, has_exact: bool) -> None:
         """Give a notice if any motion is free."""
@@ -147,3 +151,7 @@ def _whitening(grams: Floats, used: Floats) -> Floats:
     """(piece, row, row) W with W G Wᵀ = I among the (piece, row) `used` rows; the others of G are 0."""
     regular = grams + ~used[:, None].astype(bool) * np.eye(grams.shape[1])
     return np.linalg.inv(np.linalg.cholesky(regular + 1e-13 * regular * np.eye(grams.shape[1])))
+
+
+def _at(time: float | None) -> str:
+    return "" if time is None else f" at t = {time:g}"

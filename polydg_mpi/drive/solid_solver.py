@@ -15,7 +15,7 @@ from polydg_mpi.solvers.systems import Coupling, System
 from polydg_mpi.terms.elasticity.form import ElasticForm
 
 _CONDENSED = 8.0  # up to this Λ/(λ₀ + 2μ), CG with π eliminated takes fewer iterations than MINRES
-_FACTORISED, _THIN = 400_000, 0.4
+_FACTORISED, _THIN = 400_000, 0.3
 
 
 class _Excess(NamedTuple):

@@ -151,6 +151,10 @@ def _separate_node(node: Expression, parts: list[Terms]) -> Terms | None:
         return _collect([(t / divisor[0], f / divisor[1]) for t, f in first.items()])
     if operation == "**" and node.arguments[1].is_number and node.arguments[1].value == 2:
         return _product(first, first)
+    if operation in ("sin", "cos") and all(t is ONE or f.is_number for t, f in first.items()):  # a travelling wave
+        phase, angle = first.get(ONE, ZERO), sum((t * f for t, f in first.items() if t is not ONE), ZERO)
+        slope = apply("cos", phase) if operation == "sin" else -apply("sin", phase)
+        return _collect([(apply("cos", angle), apply(operation, phase)), (apply("sin", angle), slope)])
     if operation == "max" and all(truth(argument) is argument for argument in node.arguments):  # "or"
         both = _product(first, last)
         return both and _collect([*first.items(), *last.items(), *((t, -f) for t, f in both.items())])

@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 
 from polydg_mpi.errors import InputError
+from polydg_mpi.names import a_problem
 from polydg_mpi.problem.settings import WAVE_SCHEMES, Adapt, Output, Settings
 from polydg_mpi.problem.statement import Problem
 
@@ -24,15 +25,15 @@ def require_fitting(kind: type[Problem], settings: Settings) -> None:
     """Refuse settings that this kind of problem cannot take."""
     if kind.timed != (settings.time is not None):
         remedy = "Leave `time` out, or use Heat" if settings.time else "Give time=Time(step, stop)"
-        raise InputError(f"a {kind.name} problem {'has no' if settings.time else 'needs'} time steps. {remedy}")
+        raise InputError(f"{a_problem(kind.name)} {'has no' if settings.time else 'needs'} time steps. {remedy}")
     if settings.time:
         require_scheme(kind, settings.time.scheme)
     if kind._is_solid and settings.method in ("IIP", "NIP"):
         raise InputError(
-            f"a {kind.name} problem has no METHOD {settings.method}, which is not symmetric. Use auto or SIP"
+            f"{a_problem(kind.name)} has no METHOD {settings.method}, which is not symmetric. Use auto or SIP"
         )
     if kind._is_solid and settings.adapt:
-        raise InputError(f"a {kind.name} problem has no ADAPT. Use ACCURACY in its place")
+        raise InputError(f"{a_problem(kind.name)} has no ADAPT. Use ACCURACY in its place")
     if settings.accuracy:
         require_estimate(kind)
 
@@ -49,4 +50,4 @@ def unused_settings(kind: type[Problem], settings: Settings, output: Output) -> 
     if adapt and time and adapt.tolerance:
         yield "ADAPT", "The option tol is not used, since only a steady problem stops adapting"
     if time and output.activation and not (output.probes or kind._has_waves):
-        yield "ACTIVATION", f"ACTIVATION is not used, since a {kind.name} problem has activation times only at a PROBE"
+        yield "ACTIVATION", f"ACTIVATION is not used, since {a_problem(kind.name)} has activation times only at a PROBE"

@@ -24,7 +24,7 @@ SCHEMES = (*PLAIN_SCHEMES, "semi-implicit", "quasi-implicit", "godunov", "strang
 STEP_TOLERANCE = 1e-3
 """That of automatic steps, unless it or an accuracy is given."""
 WAVE_TOLERANCE = 1e-2
-"""That of a wave whose step is left out."""
+"""That of a wave whose step is left out. A run to a given accuracy starts from it, and measures what it needs."""
 
 
 def _choose(owner: object, name: str, choices: Sequence[str]) -> None:
@@ -203,8 +203,10 @@ class Settings:
         if time and inertia:
             time = replace(time, scheme="leapfrog" if time.scheme == "auto" else time.scheme)
             # Refinement would make a given explicit step unstable.
-            if time.step is None or (self.accuracy and not time.tolerance and time.scheme == "leapfrog"):
-                time = to_tolerance(time, self.accuracy / 4 if self.accuracy else WAVE_TOLERANCE)
+            if time.step is None or (
+                self.accuracy and not time.tolerance and (time.is_auto or time.scheme == "leapfrog")
+            ):
+                time = to_tolerance(time, max(self.accuracy or 0, WAVE_TOLERANCE))
             return replace(self, time=time).with_steps(nonlinear)
         if time is None or (time.step is not None and not time.is_auto) or time.tolerance:
             return self

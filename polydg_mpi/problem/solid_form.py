@@ -7,6 +7,7 @@ from typing import Any
 from polydg_mpi.errors import InputError
 from polydg_mpi.expressions.field import Field
 from polydg_mpi.expressions.tree import apply
+from polydg_mpi.names import a_problem
 from polydg_mpi.problem.binding import Binder
 from polydg_mpi.problem.model import EXCESS_STRESS, FLUID_CONTENT, Model
 from polydg_mpi.problem.scalar_equation import ScalarEquation, rate
@@ -183,7 +184,7 @@ class SolidForm(WeakForm):
     def _require_fitting(self, has_initial: bool) -> None:
         problem, monitor = self._problem, self._binder.monitor
         if problem.domains:
-            raise InputError(f"domains: the fields of a {problem.name} problem live on all materials. Leave it out")
+            raise InputError(f"domains: the fields of {a_problem(problem.name)} live on all materials. Leave it out")
         if self._velocity.value is not None and not self._solid.inertia:
             raise InputError(f"{self._velocity.origin}: only waves start with a velocity. Leave it out")
         if problem.fibres is not None and not self._solid.fluid:
@@ -193,7 +194,7 @@ class SolidForm(WeakForm):
 
     def _require_linear(self) -> None:
         for field in (field for field in self._binder.given.values() if field.unknowns):
-            cause = f"depends on {min(field.unknowns)}, but a {self._problem.name} problem is linear"
+            cause = f"depends on {min(field.unknowns)}, but {a_problem(self._problem.name)} is linear"
             raise InputError(f"{field.origin_of(field.unknowns)} {cause}. Give a formula of position and time")
         for name, field in self._binder.given.items():
             if name.startswith("kind of"):

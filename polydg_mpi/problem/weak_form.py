@@ -7,6 +7,7 @@ from operator import add
 
 from polydg_mpi.errors import InputError
 from polydg_mpi.expressions.field import Field
+from polydg_mpi.names import a_problem
 from polydg_mpi.problem.binding import Binder, require_given
 from polydg_mpi.problem.catalogue import built_in, failure_in
 from polydg_mpi.problem.model import Model
@@ -53,7 +54,9 @@ class WeakForm:
     def rate(self, unknown: str, capacity: Data = 1.0) -> None:
         """m ∂u/∂t, with a positive number m in each material. Without this term, u follows the others at once."""
         if not self._problem.timed:
-            raise InputError(f"a {self._problem.name} problem has a rate, but is steady. Set timed = True in its class")
+            raise InputError(
+                f"{a_problem(self._problem.name)} has a rate, but is steady. Set timed = True in its class"
+            )
         name, label = self._named(unknown, "capacity")
         with self._binder.using(self._coefficients, capacity):
             values = self._binder.constants(None if capacity == 1 else capacity, label, 1.0)
@@ -134,12 +137,12 @@ class WeakForm:
         if self._ready_made:
             return self._ready_made
         if problem.timed and not self._mass:
-            raise InputError(f"a {problem.name} problem is timed, but no unknown has a rate. Call form.rate in define")
+            raise InputError(f"{a_problem(problem.name)} is timed, but no unknown has a rate. Call form.rate in define")
         for unknown in self._unknowns.values():
             if unknown.name not in self._mass and {unknown.name, *unknown.components()}.isdisjoint(
                 n for n, _ in self._terms
             ):
-                raise InputError(f"a {problem.name} problem gives {unknown.name} no term. Add its equation to define")
+                raise InputError(f"{a_problem(problem.name)} gives {unknown.name} no term. Add its equation to define")
         zeros = {name: binder.zero for unknown in self._unknowns.values() for name, _ in self._components(unknown)}
         exact = {name: require_given(field) for name, field in self._by_component("exact", {}).items()}
         sources = self._by_component("source", zeros)

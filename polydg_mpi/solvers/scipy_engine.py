@@ -51,9 +51,9 @@ class _NotFinite(Exception):
 
 
 class _Krylov:
-    def __init__(self, size: int, apply: Map, precondition: Map, definite: bool, plain: bool) -> None:
+    def __init__(self, size: int, apply: Map, precondition: Map, definite: bool, plain: bool, saddle: bool) -> None:
         self.size, self.apply, self.precondition, self.definite = size, apply, precondition, definite
-        self.plain = plain
+        self.plain, self.saddle = plain, saddle
 
     def _operator(self, *maps: Map) -> Any:
         def image(x: Floats) -> Floats:
@@ -74,6 +74,14 @@ class _Krylov:
                 if absolute and not self.plain:  # SciPy tests the plain residual in any case
                     absolute *= float(np.linalg.norm(b) / (np.linalg.norm(preconditioner @ b) or 1))
                 x[:], status = linalg.cg(matrix, b, M=preconditioner, atol=absolute, maxiter=MAX_ITERATIONS, **common)
+            elif (
+                self.saddle
+            ):  # SciPy's test is relative to ‖A‖ ‖x‖, and so is looser. A second round makes up for that.
+                x[:], status = linalg.minres(matrix, b, M=preconditioner, maxiter=MAX_ITERATIONS, **common)
+                change, again = linalg.minres(
+                    matrix, b - matrix @ x, M=preconditioner, maxiter=MAX_ITERATIONS, **common
+                )
+                x[:], status = x + change, status or again
             else:
                 # Preconditioned from the right. The residual that round-off leaves is not asked to shrink further.
                 y, status = linalg.gmres(
@@ -104,5 +112,5 @@ def krylov(
     saddle: bool = False,
 ) -> _Krylov:
     if isinstance(preconditioner, Assembled):
-        preconditioner = coarse_solver(comm, preconditioner, definite)
-    return _Krylov(size, apply, preconditioner, definite, plain)
+        preconditioner, saddle = coarse_solver(comm, preconditioner, definite), False
+    return _Krylov(size, apply, preconditioner, definite, plain, saddle)

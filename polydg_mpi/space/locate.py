@@ -5,11 +5,13 @@ and each simplex tests those in the grid cells that its bounding box meets (Eric
 """
 
 from collections.abc import Sequence
+from itertools import chain
 
 import numpy as np
 
 from polydg_mpi.arrays import Bools, Floats, Ints, offsets
 from polydg_mpi.jit import kernel
+from polydg_mpi.mesh.faces import facet_nodes
 from polydg_mpi.mesh.facts import MeshFacts
 from polydg_mpi.mesh.part import Part
 from polydg_mpi.space import kernels
@@ -88,6 +90,16 @@ def basis_at(space: Space, elements: Ints, points: Floats) -> Floats:
     series = space.transforms[elements * (not space.simplicial)] * space.scales[elements, None, None]
     jets = np.concatenate([series[:, :, None], space.differentiate(series, elements)], axis=2)
     return np.einsum("piak,pk->pai", jets, _polynomials_at(space, space.frames, elements, points))
+
+
+def nearest_point(part: Part, point: Floats) -> list[float]:
+    """A point of the boundary that is about the nearest to this (axis,) one. Collective."""
+    corners = part.points[facet_nodes(part.simplices, part.boundary_facets)]
+    along = np.einsum("fae,fa->fe", np.linalg.pinv(corners[:, 1:] - corners[:, :1]), point - corners[:, 0])
+    shares = np.column_stack([1 - along.sum(axis=1), along]).clip(0)
+    feet = np.einsum("fc,fca->fa", shares / shares.sum(axis=1, keepdims=True), corners)
+    distances = np.linalg.norm(feet - point, axis=1)
+    return min(chain(*part.comm.allgather([(distances[f], feet[f].tolist()) for f in np.argsort(distances)[:1]])))[1]
 
 
 def holders(part: Part, points: Floats) -> Ints:

@@ -42,6 +42,8 @@ def test_first_and_second_derivatives_match_differences(text):
         ("x < 0.5 or t < 0.5", 3),
         ("where(x < 0.5 and t < 0.5, y*t, 2)", 3),
         ("where(t < 0.5, x, y)", 2),
+        ("sin(6 * (x - 2*t) + 1)", 2),
+        ("exp(y) * cos(t^2 - t - x*y)", 2),
     ],
 )
 def test_time_is_split_from_space(text, terms):
@@ -52,7 +54,7 @@ def test_time_is_split_from_space(text, terms):
     assert np.allclose(sum(evaluate(g, AT) * evaluate(f, AT) for g, f in split.items()), evaluate(expression, AT))
 
 
-@pytest.mark.parametrize("text", ["sin(x - t)", "x < t", "1 / (x + t)", "max(x, t)"])
+@pytest.mark.parametrize("text", ["sin(x * t)", "exp(-(x - t)^2)", "x < t", "1 / (x + t)", "max(x, t)"])
 def test_what_moves_is_not_split(text):
     assert separate(parse(text)) is None
 

@@ -14,7 +14,7 @@ from polydg_mpi.errors import InputError
 from polydg_mpi.mesh.part import Part
 from polydg_mpi.problem.statement import component_names
 from polydg_mpi.problem.tags import labelled
-from polydg_mpi.space.locate import Located, holders
+from polydg_mpi.space.locate import Located, holders, nearest_point
 from polydg_mpi.space.space import Space
 from polydg_mpi.terms.elasticity.stress import von_mises
 
@@ -30,12 +30,14 @@ def probe_points(part: Part, probes: Mapping[str, Any]) -> Floats:
                 raise InputError(f"{entry.origin}: the mesh is {d}D. Give a point with {d} coordinates")
     points = np.array([entry.value[:d] for entry in entries], float).reshape(-1, d)
     found = part.comm.max(holders(part, points) >= 0) if entries else []
+    nearest = "" if np.all(found) else ", ".join(f"{x:.9g}" for x in nearest_point(part, points[np.argmin(found)]))
     with part.comm.together():
         for entry, inside in zip(entries, found):
             if not inside:
                 box = " × ".join(f"[{low:.6g}, {high:.6g}]" for low, high in part.facts.bounds.T)
                 raise InputError(
-                    f"{entry.origin}: {list(entry.value)} is outside the mesh, which lies in {box}. Move it in"
+                    f"{entry.origin}: {list(entry.value)} is outside the mesh, which lies in {box}. Move it in, as "
+                    f"to [{nearest}]"
                 )
     return points
 

@@ -77,7 +77,7 @@ class Integrator(ABC):
     def state(self, name: str) -> Floats:
         """One of the model's `states`, as (element, mode) or (component, element, mode)."""
         if name == "stress":
-            return SolidState(self.simulation).stress(self.result(), self.time)
+            return SolidState(self.simulation).stress(self.levels[0], self.time)
         raise KeyError(name)
 
     def state_errors(self) -> dict[str, float]:

@@ -19,6 +19,7 @@ from polydg_mpi.drive.simulation import Simulation
 from polydg_mpi.drive.solid_solver import SolidSolver
 from polydg_mpi.drive.time_step.integrator import Integrator
 from polydg_mpi.drive.time_step.oscillator import Oscillator
+from polydg_mpi.errors import SolverError, on_all_ranks
 from polydg_mpi.problem.settings import Time
 from polydg_mpi.solvers.interleaving import interleaved, separated
 from polydg_mpi.solvers.local_blocks import LocalBlocks
@@ -51,8 +52,9 @@ class Newmark(Integrator):
         return self.count >= self._steps > 0
 
     def start(self) -> None:
-        u, v = self.oscillator.initial
-        self._set(u, v, self.oscillator.inverse_mass.apply(self.oscillator.unbalanced(u, v, self.time)))
+        """The first acceleration comes from the equation."""
+        (u, v), oscillator = self.oscillator.initial, self.oscillator
+        self._set(u, v, oscillator.inverse_mass.apply(oscillator.unbalanced(u, v, self.time, self.length)))
 
     def _set(self, *motion: Floats) -> None:
         self.motion, self.levels = list(motion), [separated(motion[0], self.simulation.part.dimension)]
@@ -79,12 +81,12 @@ class Newmark(Integrator):
         if self.beta == 0:
             midway = v + length / 2 * a
             u = u + length * midway
-            momentum = oscillator.mass.apply(midway) + length / 2 * oscillator.unbalanced(u, None, self.time)
+            momentum = oscillator.mass.apply(midway) + length / 2 * oscillator.unbalanced(u, None, self.time, length)
             v = self._explicit_inverse.apply(momentum)
             a = 2 / length * (v - midway)
         else:  # the solver finds only the difference from a constant acceleration
             u, v = u + length * v + length**2 / 2 * a, v + length * a
-            residual = oscillator.unbalanced(u, v, self.time) - oscillator.mass.apply(a)
+            residual = oscillator.unbalanced(u, v, self.time, length) - oscillator.mass.apply(a)
             whole, reduction = oscillator.mass.apply(u) / (self.beta * length**2), self.simulation.strategy.reduction
             change = self._solver.correction(residual, self.simulation.norm(u), whole, reduction)
             u, v, a = u + change, v + 2 / length * change, a + 4 / length**2 * change
@@ -105,6 +107,17 @@ class Newmark(Integrator):
         twice = kinetic + np.vdot(u, oscillator.stiffness(u)) + (self.beta - 0.25) * self.length**2 * correction
         return float(self.simulation.comm.sum(twice)) / 2
 
+    def check(self) -> None:
+        """A given penalty may be too small. Some modes then have a negative energy, and grow whatever the step."""
+        if penalty := self.simulation.settings.penalty:
+            u, diagonal = self.motion[0], self.oscillator.form.matrix.diagonal
+            terms = np.vdot(u, self.oscillator.stiffness(u)), np.einsum("eii,ei,ei->", diagonal, u, u)
+            potential, size = self.simulation.comm.sum(np.array(terms))
+            if not potential >= -1e-10 * abs(size):
+                remedy = f"PENALTY {penalty:g} is too small for this mesh: use PENALTY auto, or raise it"
+                raise on_all_ranks(SolverError(f"the solution blew up by t = {self.time:.6g}. {remedy}"))
+        super().check()
+
     def result(self) -> Floats:
         return self.levels[0]
 
@@ -115,6 +128,8 @@ class Newmark(Integrator):
 
     def facts(self) -> dict[str, Any]:
         explicit = {} if self.beta else {"stable_step": self.oscillator.stability[0]}
+        if any(not datum.is_zero for support in self.oscillator.form.solid.supports for datum in support.displacement):
+            return explicit  # the energy would hold the penalty of those values
         return explicit | {"energy": {"start": self._first_energy, "end": self.energy()}}
 
     def save(self, archive: Archive) -> None:

@@ -41,7 +41,7 @@ class Oscillator:
             self.mass, friction, self._spring = (weighted_mass(space, weight).interleaved(d) for weight in weights)
             self.damping = friction.times(2) + dashpots(space, self.form.solid)
         self.inverse_mass, self._span, self._product = self.mass.inverse(), span, fastest_product(self.form.matrix)
-        self.sources = sources_of(space, self.form.solid, span.stop - span.start)
+        self.sources = sources_of(space, self.form.solid, span.start, span.stop - span.start)
 
     def stiffness(self, u: Floats, time: float | None = None) -> Floats:
         """K u, with the held values of this time in the divergence, or else with 0 for them."""
@@ -56,8 +56,8 @@ class Oscillator:
         """4M/Δt² + 2C/Δt, and the part of K that the form lacks: what an implicit step adds to the form."""
         return self.mass.times(4 / length**2) + self.damping.times(2 / length) + self._spring
 
-    def unbalanced(self, u: Floats, v: Floats | None, time: float) -> Floats:
-        """F − C v − K u, or without a v, F − K u."""
+    def unbalanced(self, u: Floats, v: Floats | None, time: float, length: float) -> Floats:
+        """F − C v − K u, or without a v, F − K u; for steps of this length."""
         force = self.stiffness(u, time)
         np.negative(force, out=force)
         if not self.form.loads.is_zero:
@@ -66,7 +66,7 @@ class Oscillator:
             force -= self.damping.apply(v)
         with self.simulation.comm.together() if self.sources else nullcontext():
             for source in self.sources:
-                source.add_to(force, time)
+                source.add_to(force, time, length)
         return force
 
     @cached_property

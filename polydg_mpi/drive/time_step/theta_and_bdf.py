@@ -57,7 +57,9 @@ class EqualSteps(Integrator):
         self.formula, self.length = formula or formula_of(span), span.actual_step
         self.inertia = self.equations.mass[:, :, None] / self.length
         self._usual_shift = self._shift(self.formula) if self.formula.theta else self.equations.mass
-        self._damper = Damper(self.equations, self.length) if span.scheme == "auto" and formula is None else None
+        # A fluid's pressure leaps with every load, and would ring for ever.
+        is_damped = formula is None and (span.scheme == "auto" or (span.scheme == "cn" and bool(simulation.elastic)))
+        self._damper = Damper(self.equations, self.length) if is_damped else None
         self._fastest_mode: Floats | None = None
         self._may_grow = simulation.model.is_nonlinear or any(
             not t.reaction.is_zero for t in simulation.model.transports.values()

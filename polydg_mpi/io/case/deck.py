@@ -32,7 +32,7 @@ from polydg_mpi.io.case.lines import (
 )
 from polydg_mpi.io.text import decode, read_text
 from polydg_mpi.monitor import Monitor
-from polydg_mpi.names import spellings
+from polydg_mpi.names import a_problem, spellings
 from polydg_mpi.problem.catalogue import DEFAULT_PROBLEM, built_in, known_problems, problem_in_file
 from polydg_mpi.problem.statement import Labelled, Problem, Spare, Unknown, unknowns_of
 
@@ -183,7 +183,7 @@ class Deck:
             elif self.kind._has_inertia and (line.keyword in FOR_WAVES or line.keyword == "DYNAMIC"):
                 used += [line] * (line.keyword != "DYNAMIC")
             elif self.kind._is_solid and line.keyword in (*LOADS, "ABSO") and line.keyword not in self.keywords:
-                line.fail(f"this has no meaning in a {self.problem} problem. Remove the line, or use PROBLEM waves")
+                line.fail(f"this has no meaning in {a_problem(self.problem)}. Remove the line, or use PROBLEM waves")
             elif line.keyword in SEISMIC and not self.kind._is_solid and line.keyword not in self.keywords:
                 seismic.setdefault(line.keyword, line.origin)
             elif line.keyword in LYMPH3D_ONLY and line.keyword not in self.keywords:
@@ -192,7 +192,7 @@ class Deck:
                 problems = [name for name, kind in built_in().items() if line.keyword in keywords_for(kind)]
                 remedy = self.kind._instead.get(line.keyword, f"PROBLEM {' or '.join(problems)}")
                 remedy += self._why_waves
-                line.fail(f"this has no meaning in a {self.problem} problem. Remove the line, or use {remedy}")
+                line.fail(f"this has no meaning in {a_problem(self.problem)}. Remove the line, or use {remedy}")
             elif self.kind.timed or not line.kind.timed or (line.keyword == "INITIAL" and iterates):
                 used.append(line)
             else:

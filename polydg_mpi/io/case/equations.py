@@ -12,6 +12,7 @@ from polydg_mpi.io.case.lines import Line, shortened, tag_of
 from polydg_mpi.io.case.seismic_loads import add_loads
 from polydg_mpi.io.case.seismic_materials import add_materials
 from polydg_mpi.io.case.values import Values
+from polydg_mpi.names import a_problem
 from polydg_mpi.problem.catalogue import DEFAULT_PROBLEM, built_in
 from polydg_mpi.problem.statement import (
     CellArray,
@@ -63,7 +64,7 @@ def _require_unknown(line: Line, deck: Deck) -> None:
     names += ["velocity"] * (deck.kind._has_inertia and line.keyword == "INITIAL")
     if line.field and line.field not in names and not deck.kind._further_fields:
         remedy = f"Use one of {', '.join(names)}" if len(names) > 1 else f"Remove '{line.field} =', or compare with =="
-        line.fail(f"a {deck.problem} problem has no field '{line.field}'. {remedy}")
+        line.fail(f"{a_problem(deck.problem)} has no field '{line.field}'. {remedy}")
 
 
 def _datum(line: Line, deck: Deck, values: Values) -> Any:
@@ -77,7 +78,7 @@ def _coefficients(deck: Deck, values: Values, data: dict[str, Any]) -> None:
     for keyword, entry in declared.items():
         is_implied = keyword == "ELAS" and any(map(deck.is_lymph3d, deck.all("MATE")))
         if entry.default is MISSING and entry.default_factory is MISSING and not is_implied:
-            deck.required(keyword, f"a {deck.problem} problem needs {entry.metadata.get('need', 'it')}")
+            deck.required(keyword, f"{a_problem(deck.problem)} needs {entry.metadata.get('need', 'it')}")
     for line in deck.all("FIBR", *declared):
         if line.keyword == "FIBR":
             attribute, value = "fibres", values.tensor(line) if line.text.startswith("[") else CellArray(line.name())
@@ -117,7 +118,7 @@ def _boundary_data(deck: Deck, values: Values, data: dict[str, Any]) -> None:
                 deck.kind._is_solid and line.field[:2] == "u_"
             )
             line.fail(
-                f"a {deck.problem} problem has no boundary condition for '{line.field}'. "
+                f"{a_problem(deck.problem)} has no boundary condition for '{line.field}'. "
                 f"Use {' or '.join(allowed)}{hint}"
             )
         _table(data, "boundary", line)[line.subject] = deck.labelled(_condition(line, deck, values), line)

@@ -10,6 +10,7 @@ from polydg_mpi.io.case.deck import Deck
 from polydg_mpi.io.case.lines import Line, shortened
 from polydg_mpi.io.case.values import Values, split_options
 from polydg_mpi.mesh.model import Tag
+from polydg_mpi.names import a_problem
 from polydg_mpi.problem.fitting import require_estimate, require_scheme
 from polydg_mpi.problem.settings import (
     Adapt,
@@ -92,7 +93,7 @@ def _degrees(deck: Deck, values: Values) -> dict[Tag, Labelled]:
 
 
 def _time(deck: Deck, values: Values) -> Time:
-    reason = f"a {deck.problem} problem needs it"
+    reason = f"{a_problem(deck.problem)} needs it"
     step_line = (
         deck.one("TIMESTEP") if deck.one("ACCURACY") or deck.kind._has_inertia else deck.required("TIMESTEP", reason)
     )

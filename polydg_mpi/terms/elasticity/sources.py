@@ -11,7 +11,6 @@ import numpy as np
 
 from polydg_mpi.arrays import Floats, Ints
 from polydg_mpi.errors import InputError, on_all_ranks
-from polydg_mpi.expressions.calculus import derivative
 from polydg_mpi.expressions.evaluate import evaluate
 from polydg_mpi.expressions.tree import Expression
 from polydg_mpi.space.locate import Located, basis_at
@@ -24,26 +23,47 @@ from polydg_mpi.terms.interior_penalty.traces import normals
 
 
 class Source(NamedTuple):
-    """The load `matrix` · history(t − delays) in these (row,) places of the flattened (element, mode · axis) load."""
+    """The load `matrix` · history(t − delays) in these (row,) places of the flattened (element, mode · axis) load.
+
+    With a time `since`, the history is 0 before that, and its rate takes its place.
+    """
 
     origin: str
     rows: Ints
     matrix: Any
     delays: Floats
     history: Expression
+    since: float | None = None
 
-    def add_to(self, load: Floats, time: float) -> None:
-        values = np.broadcast_to(evaluate(self.history, {"t": time - self.delays}), self.delays.shape)
+    def add_to(self, load: Floats, time: float, length: float) -> None:
+        """A rate is the mean over a step of this length around the time, so that a jump delivers its impulse.
+
+        The first level takes none, since the dashpots would not see the displacement that it brings.
+        """
+        if self.since is None:
+            values = self._values(time)
+        elif time > self.since:
+            before = self._values(time - length / 2) if time > self.since + 1.5 * length else 0.0
+            values = (self._values(time + length / 2) - before) / length
+        else:
+            return
+        load.ravel()[self.rows] += self.matrix @ values
+
+    def _values(self, time: float) -> Floats:
+        times = time - self.delays
+        values = np.where(self.since is None or times > self.since, evaluate(self.history, {"t": times}), 0 * times)
         if not np.isfinite(values).all():
             remedy = "Look for a division by zero, an overflow, or a root or log of a negative number"
             raise InputError(f"{self.origin}: the history is not finite at t = {time:.6g}. {remedy}")
-        load.ravel()[self.rows] += self.matrix @ values
+        return values
 
 
-def sources_of(space: Space, solid: Solid, duration: float) -> list[Source]:
-    """All of a run of this duration. Collective."""
+def sources_of(space: Space, solid: Solid, start: float, duration: float) -> list[Source]:
+    """All of a run from this start, and of this duration. Collective."""
     assert solid.inertia is not None
-    waves = [source for wave in solid.inertia.incident_waves for source in _incident(space, solid, wave, duration)]
+    waves = [
+        source for wave in solid.inertia.incident_waves for source in _incident(space, solid, wave, start, duration)
+    ]
     return [*(_at_point(space, load) for load in solid.inertia.point_loads), *waves]
 
 
@@ -56,7 +76,7 @@ def _at_point(space: Space, load: PointLoad) -> Source:
     return Source(load.origin, rows.ravel(), moments.reshape(-1, 1), np.zeros(1), load.history)
 
 
-def _incident(space: Space, solid: Solid, wave: IncidentWave, duration: float) -> Iterator[Source]:
+def _incident(space: Space, solid: Solid, wave: IncidentWave, start: float, duration: float) -> Iterator[Source]:
     """Its P wave and its S wave. Both start at the first point of the faces that they reach."""
     from scipy import sparse
 
@@ -66,7 +86,10 @@ def _incident(space: Space, solid: Solid, wave: IncidentWave, duration: float) -
     with part.comm.together():
         materials = [[one_sided(f, p, 0.0) for f in (solid.inertia.density, solid.shear, solid.lame)] for p in faces]
     first = part.comm.min(min((np.tensordot(direction, p.corners, 1).min() for p in faces), default=np.inf))
-    along, rate = direction * (direction @ wave.amplitude), derivative(wave.history, "t", 1e-6 * duration)
+    along = direction * (direction @ wave.amplitude)
+    if not part.comm.any(any((direction @ normals(patches) < -1e-6).any() for patches in faces)):
+        remedy = "Give the direction in which it travels, and the faces that it meets first"
+        raise on_all_ranks(InputError(f"{wave.origin}: the direction does not point into the body there. {remedy}"))
     for amplitude, is_pressure in ((along, True), (wave.amplitude - along, False)):
         if np.linalg.norm(amplitude) <= 1e-12 * np.linalg.norm(wave.amplitude):
             continue
@@ -91,4 +114,4 @@ def _incident(space: Space, solid: Solid, wave: IncidentWave, duration: float) -
         places, local = np.unique(np.concatenate(rows), return_inverse=True)
         entries = np.concatenate(values), (local, np.repeat(columns, space.size * d))
         matrix = sparse.csr_matrix(entries, (len(places), len(ticks)))
-        yield Source(wave.origin, places, matrix, ticks * 1e-10 * duration, rate)
+        yield Source(wave.origin, places, matrix, ticks * 1e-10 * duration, wave.history, start)

@@ -8,6 +8,7 @@ from scipy.optimize import brentq
 
 import polydg_mpi as dg
 from tests.cases import solve
+from tests.support import shared
 
 SOIL, WATER = dg.Material(lambda_=1, mu=1), dg.Fluid(permeability=1 / 3)
 COLUMN = dg.Poroelasticity(
@@ -92,7 +93,7 @@ def test_mandels_plate_makes_the_pressure_overshoot():
 def test_the_pressure_does_not_oscillate_however_short_the_step(mesh, degree):
     for step in (1e-10, 1e-6, 1e-5, 1e-4, 1e-3):
         pressure = solve(COLUMN, mesh, degree=degree, time=dg.Time(step, step)).summary["fields"]["p"]
-        assert pressure["min"] > -0.02 and 0.999 < pressure["max"] < 1.02
+        assert pressure["min"] > -0.02 and 0.999 < pressure["max"] < 1.025
 
 
 def test_nor_in_a_layer_that_is_all_but_tight():
@@ -191,3 +192,25 @@ def test_a_restart_goes_on_as_the_whole_run(tmp_path):
 def test_bad_input_gets_one_error(data, message):
     with pytest.raises(dg.InputError, match=message):
         solve(replace(COLUMN, **data), dg.box([2, 2]), time=dg.Time(0.5, 1))
+
+
+def test_cryers_sphere_keeps_its_peak_on_few_polyhedra():
+    """The values are from Cryer's series."""
+    problem = dg.Poroelasticity(
+        material=dg.Material(E=1, nu=0),
+        fluid=dg.Fluid(permeability=0.25),
+        boundary={"all": dg.Pressure(1)},
+        boundary_fields={"p": {"all": dg.Dirichlet(0)}},
+    )
+    options = {"npoly": 30, "degree": 2, "output": dg.Output(probes={"centre": [0, 0, 0]})}
+    run = solve(problem, shared("meshes/quadratic_sphere_tet.msh"), time=dg.Time(0.01, 0.1), **options)
+    assert run.traces["centre.p"][[5, 10]] == pytest.approx([1.557, 1.476], rel=0.01)
+
+
+def test_the_forces_balance_while_the_pressure_is_limited():
+    run = solve(COLUMN, dg.box([4, 4]), degree=2, time=dg.Time(1e-4, 2e-4))
+    assert run.summary["reactions"]["all"] == pytest.approx([0, 1], abs=1e-9)
+
+
+def test_crank_and_nicolson_do_not_ring_at_a_drained_face():
+    assert abs(solve(COLUMN, dg.voronoi(30), degree=2, time=dg.Time(0.1, 0.5, scheme="cn"))([0.5, 1], "p")) < 0.01

@@ -292,8 +292,52 @@ def test_the_emilia_basin_shakes_and_keeps_its_energy_from_growing():
         ({"point_sources": {"s": dg.PointSource(at=[0, 0], force=[1, 0], history=([1, 0], [0, 1]))}}, "rising times"),
         ({"point_sources": {"s": dg.PointSource(at=[0, 0], force=[1, 0], history="1/t")}}, "not finite at t = 0"),
         ({"plane_waves": {7: dg.PlaneWave(direction=[1, 0], amplitude=[1, 0], history="t")}}, "Add ABSO 7"),
+        (
+            {
+                "plane_waves": {7: dg.PlaneWave(direction=[-1, 0], amplitude=[1, 0], history="t")},
+                "boundary": {7: dg.Absorbing()},
+            },
+            "into the body",
+        ),
     ],
 )
 def test_bad_input_gets_one_error(data, message):
     with pytest.raises(dg.InputError, match=message):
         solve(dg.Waves(**{"material": ROCK} | data), dg.box([2, 2]), time=dg.Time(stop=1))
+
+
+@pytest.mark.parametrize("history", ["t > 0.3", 1])
+def test_a_plane_wave_may_be_a_step(history):
+    wave = dg.PlaneWave(direction=[1, 0], amplitude=[2, 0], history=history)
+    boundary = {"all": dg.Absorbing(), 4: dg.Roller(), 6: dg.Roller()}
+    run = solve(
+        dg.Waves(material=ROCK, plane_waves={7: wave}, boundary=boundary), strip(1, 4), degree=2, time=dg.Time(stop=6)
+    )
+    assert run.integral()[0] == pytest.approx(2 / 4, rel=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("data", "notice"),
+    [
+        ({"boundary": {7: dg.Dirichlet("[sin(t - 5), 0]")}}, "jolt"),
+        ({"boundary": {7: dg.Roller(1)}}, "jolt"),
+        ({"boundary": {7: dg.Dirichlet("[sin(t - 5)^3, 0]")}}, None),
+        ({"boundary": {7: dg.Dirichlet("[sin(t - 5), 0]")}, "initial_fields": {"velocity": [1, 0]}}, None),
+        ({"point_sources": {"s": dg.PointSource(at=[0, 0], force=[1, 0], history=dg.ricker(2))}}, "is 0 from t = 5"),
+    ],
+)
+def test_data_that_are_unlikely_to_be_meant_get_a_notice(data, notice):
+    notices = solve(dg.Waves(material=ROCK, **data), dg.box([2, 2]), time=dg.Time(stop=6, start=5)).summary["notices"]
+    assert [notice in text for text in notices] == [True] * bool(notice)
+
+
+def test_a_penalty_that_is_too_small_is_named():
+    with pytest.raises(dg.SolverError, match=r"PENALTY 0\.1 is too small"):
+        solve(dg.Waves(material=ROCK, initial=[PULSE, 0]), dg.voronoi(9), degree=2, penalty=0.1, time=dg.Time(stop=3))
+
+
+def test_a_station_just_above_the_ground_is_told_where_that_is():
+    with pytest.raises(dg.InputError, match=r"outside the mesh.*as to \[0.3, 1\]"):
+        solve(
+            dg.Waves(material=ROCK), dg.box([2, 2]), time=dg.Time(stop=1), output=dg.Output(probes={"s": [0.3, 1.01]})
+        )
