@@ -4,12 +4,14 @@ Each block is then read once for all its places. The product waits for the proce
 """
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from polydg_mpi.arrays import Floats, Ints, run_starts, slices
 from polydg_mpi.jit import kernel
+from polydg_mpi.solvers import kernels
 from polydg_mpi.solvers.blocks import BlockMatrix
 
 _ALIKE = 1e-12  # blocks that differ by this share of their norm differ by round-off
@@ -46,13 +48,18 @@ def fastest_product(matrix: BlockMatrix) -> Callable[[Floats], Floats]:
     own, inner = np.arange(len(matrix.diagonal)), np.flatnonzero(matrix.pairs[1] < len(matrix.diagonal))
     if (matrix.sizes < matrix.diagonal.shape[1]).any():
         return matrix.apply
-    diagonal = repeated_blocks(matrix.diagonal, own, np.array([own, own]), False)
-    if diagonal is None or (lower := repeated_blocks(matrix.lower, inner, matrix.pairs, True)) is None:
+    if (lower := repeated_blocks(matrix.lower, inner, matrix.pairs, True)) is None:
         return matrix.apply
+    # These depend on all neighbours, and so repeat less.
+    diagonal = repeated_blocks(matrix.diagonal, own, np.array([own, own]), False)
+    alone = replace(matrix, pairs=matrix.pairs[:, :0].copy(), lower=matrix.lower[:0], upper=matrix.lower[:0])
 
     def apply(x: Floats) -> Floats:
         out = np.zeros_like(x)
-        diagonal.add_image(x, out)
+        if diagonal:
+            diagonal.add_image(x, out)
+        else:
+            kernels.multiply(*alone.stored, np.empty(0), x, out)
         lower.add_image(x, out)
         matrix.add_ghost_terms(x, 1.0, out)
         return out
