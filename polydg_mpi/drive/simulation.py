@@ -82,6 +82,8 @@ class Simulation:
         highest = settings.adapt.max_degree if settings.adapt else max(table.values())
         self.space = Space(part, element_degrees(part, table) if degrees is None else degrees, highest, settings.basis)
         tolerance = model.extension.tolerance or default_tolerance(highest, settings.time)
+        # An error in a wave's displacement is one in its acceleration, over the square of the step.
+        tolerance = min(tolerance, 1e-12) if model.has_inertia else tolerance
         self.strategy = make_strategy(settings, self.space, tolerance, monitor)
         self.method = method = choose_method(settings, part, model)
         self.start = settings.time.start if settings.time else 0.0

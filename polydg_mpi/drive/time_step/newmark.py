@@ -42,10 +42,8 @@ class Newmark(Integrator):
             self.oscillator.require_stable(span)
         self.motion: list[Floats] = []
         self._first_energy: float | None = None
-        self._origin, self._steps = (
-            (0, span.start),
-            0,
-        )  # the count and the time from which steps are equal; their number
+        self._origin = 0, span.start  # the count and the time from which the steps are equal
+        self._steps = 0  # the count at the end, once they are planned
 
     @property
     def has_finished(self) -> bool:
@@ -78,6 +76,7 @@ class Newmark(Integrator):
         (u, v, a), length, oscillator = self.motion, self.length, self.oscillator
         self.count += 1
         self.time = self._origin[1] + (self.count - self._origin[0]) * length
+        self.time = min(self.time, self.span.stop)  # round-off must not put a checkpoint after the end
         if self.beta == 0:
             midway = v + length / 2 * a
             u = u + length * midway
@@ -137,10 +136,8 @@ class Newmark(Integrator):
         archive.functions += [own for part in self.motion for own in separated(part, self.simulation.part.dimension)]
 
     def restore(self, archived: Archived) -> None:
-        self.count, (self.time, self.length, count, time, self._first_energy) = (
-            archived.header["step"],
-            archived.header["waves"],
-        )
+        self.count = archived.header["step"]
+        self.time, self.length, count, time, self._first_energy = archived.header["waves"]
         self._set(*(interleaved(archived.functions(self.simulation.part.dimension)) for _ in MOTIONS))
         self._origin, remaining = (count, time), (self.span.stop - self.time) / self.length
         if abs(remaining - round(remaining)) < 1e-6:  # else the stop time has changed, and the steps are planned anew
