@@ -23,7 +23,7 @@ from polydg_mpi.solvers.interleaving import interleaved
 _SHORTER = 1.4  # the comparison's steps; the error in phase is so regular that a small change shows it
 _GONE, _STRONG = 0.1, 0.25  # of the peak norm
 _STEP_WORK = 0.03  # of an explicit step, in steady solves of one component
-_HIGHEST_DEGREE = {2: 6, 3: 4}  # beyond these, smaller elements are the cheaper way
+_HIGHEST_DEGREE = {2: 6, 3: 5}  # beyond these, smaller elements are the cheaper way
 
 
 class WaveErrors(NamedTuple):
