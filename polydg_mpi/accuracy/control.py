@@ -117,7 +117,7 @@ class Search:
 
     @staticmethod
     def _work(simulation: Simulation) -> float:
-        return unchanged(simulation).work(simulation.part) * simulation.dearness
+        return unchanged(simulation).work(simulation.part) * simulation.solve_cost
 
     def _solved(self, simulation: Simulation, guess: Floats | None, guess_error: float, history: History) -> Pass:
         time, steady, steps = simulation.settings.time, None, list[float]()

@@ -102,7 +102,7 @@ def _require_sound_data(simulation: Simulation) -> None:
 
 
 def _steady(simulation: Simulation, x: Floats) -> dict[str, Estimate]:
-    cost = len(x) * (_NEWTON_WORK if simulation.model.is_nonlinear else simulation.dearness)
+    cost = len(x) * (_NEWTON_WORK if simulation.model.is_nonlinear else simulation.solve_cost)
     errors = space_errors(simulation, x, lambda finer, guess: Steady(finer, guess).x, 0.0, cost)
     return {name: _concluded(simulation, error, error.squares, error.norm) for name, error in errors.items()}
 
@@ -140,7 +140,7 @@ def _combined(
     simulation: Simulation, x: Floats, of_steps: Floats, in_space: Mapping[str, SpaceError], resolving: float
 ) -> dict[str, Estimate]:
     """From the (component, element, mode) error of the steps, and each unknown's error in space."""
-    part, model, floors, estimates = simulation.part, simulation.model, simulation.floors(x), {}
+    part, model, floors, estimates = simulation.part, simulation.model, simulation.negligible_norms(x), {}
     for name, error in in_space.items():
         of_step = of_steps[model.rows(name)]
         best = x[model.rows(name)] + of_step + error.projection

@@ -1,18 +1,16 @@
 """The two errors of a run in time: that of the step, from a run with other steps, and that in space, from two runs in
 few steps. All is collective."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import replace
 from math import ceil
 
 import numpy as np
 
-from polydg_mpi.accuracy.references import BUDGET, ROUND_OFF, SpaceError, for_estimate, space_errors
+from polydg_mpi.accuracy.references import BUDGET, ROUND_OFF, SpaceError, quietly, space_errors
 from polydg_mpi.accuracy.refinement import require_memory, total, unchanged
 from polydg_mpi.arrays import Floats
 from polydg_mpi.drive.newton import NewtonFailure
-from polydg_mpi.drive.simulation import Simulation, default_tolerance
+from polydg_mpi.drive.simulation import Simulation
 from polydg_mpi.drive.time_step.marching import march
 from polydg_mpi.expressions.calculus import time_switches
 from polydg_mpi.expressions.field import Field
@@ -42,7 +40,7 @@ def errors_in_time(simulation: Simulation, x: Floats, time: Time, fewest: int) -
     """
     # The finer run needs more than this one, so that is known to fail before the long comparison.
     require_memory(simulation.part, simulation.model, simulation.settings, 1.0)
-    with _quietly(simulation):
+    with quietly(simulation):
         if time.is_auto:
             of_step = march(simulation, to_tolerance(time, (time.tolerance or 0.0) / _TIGHTER)).x - x
         else:
@@ -102,7 +100,7 @@ def _space_errors(simulation: Simulation, x: Floats, time: Time, count: int, of_
     The stand-in's own error in time is resolved better by the finer space too, so it must not be far above the result.
     `of_step` has the (component,) norms of the real run's.
     """
-    model, sizes = simulation.model, np.maximum(simulation.norms(x), simulation.floors(x))
+    model, sizes = simulation.model, np.maximum(simulation.norms(x), simulation.negligible_norms(x))
     firsts = [model.rows(unknown.name).start for unknown in model.unknowns]
     scheme = f"bdf{max(time.order, 2)}" if _suits_bdf(model) else "auto"
     automatic, allowed, tolerance = time.is_auto or model.is_nonlinear, _ALIKE * sizes[firsts], _LOOSEST
@@ -113,7 +111,7 @@ def _space_errors(simulation: Simulation, x: Floats, time: Time, count: int, of_
         last = tolerance <= max(finest, 1e-9) if automatic else count >= time.steps
         distances = simulation.norms(stand_in - x)[firsts]
         if last or (distances <= allowed).all():
-            cost = len(x) * simulation.dearness + _step_work(model) * len(times) * (_STAGES if automatic else 1)
+            cost = len(x) * simulation.solve_cost + _step_work(model) * len(times) * (_STAGES if automatic else 1)
             errors = space_errors(simulation, stand_in, lambda finer, _: march(finer, brief, times).x, time.stop, cost)  # noqa: B023
             found, norms = np.array([[total(simulation.part, e.squares) ** 0.5, e.norm] for e in errors.values()]).T
             allowed = 4 * found
@@ -126,18 +124,3 @@ def _space_errors(simulation: Simulation, x: Floats, time: Time, count: int, of_
             tolerance = max(tolerance / np.clip(3 * excess, 10, 1e4), finest, 1e-9)
         else:
             count = min(ceil(count * np.clip(1.3 * np.sqrt(excess), 2, 16)), time.steps)
-
-
-@contextmanager
-def _quietly(simulation: Simulation) -> Iterator[None]:
-    """Around further runs on the same operators, which get back their solver and their frozen state."""
-    strategy, frozen = simulation.strategy, {operator: operator.frozen for operator in simulation.operators.values()}
-    tolerance = min(strategy.tolerance, default_tolerance(0, simulation.settings.time))
-    simulation.strategy = for_estimate(replace(strategy, tolerance=tolerance))
-    try:
-        yield
-    finally:
-        simulation.strategy = strategy
-    for operator, state in frozen.items():
-        if state:
-            operator.freeze(state)

@@ -10,7 +10,8 @@ small problem gets a sequence of references instead, each refined where the last
 layers, and shows whether the sequence converges at all.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -20,7 +21,7 @@ from polydg_mpi.accuracy.coefficients import hidden_resistances, unheld_on_bound
 from polydg_mpi.accuracy.layers import layer_errors
 from polydg_mpi.accuracy.refinement import Obstacle, Refinement, simulation_on, solver_for_steps, total, unchanged
 from polydg_mpi.arrays import Bools, Floats
-from polydg_mpi.drive.simulation import Simulation
+from polydg_mpi.drive.simulation import Simulation, default_tolerance
 from polydg_mpi.expressions.field import Field
 from polydg_mpi.launch import engine_name
 from polydg_mpi.monitor import Monitor
@@ -41,7 +42,7 @@ ROUND_OFF = 1e-11
 
 _MOST_LEVELS = 8
 _LARGEST_FACTOR, _DECAY = 1.55, 0.8
-_EDGE_ORDER = 1.6
+_EDGE_ORDER = 1.6  # in h, of the squared error in energy where a clamped face meets a free one
 _SETTLED = 0.2  # a further reference is made while the last one changed by this share of the whole difference
 _SINGULAR = 0.01  # of the energy
 _STALLED = 0.8  # changes that fall more slowly than by this factor do not converge
@@ -272,6 +273,21 @@ def squares_of(x: Floats) -> Floats:
 def for_estimate(strategy: Strategy) -> Strategy:
     """A copy for solves that the summary does not count, and that the user's PETSc options do not reach."""
     return replace(strategy, monitor=Monitor(), prefix="estimate_", reduction=1e-4)
+
+
+@contextmanager
+def quietly(simulation: Simulation) -> Iterator[None]:
+    """Around further runs on the same operators, which get back their solver and their frozen state."""
+    strategy, frozen = simulation.strategy, {operator: operator.frozen for operator in simulation.operators.values()}
+    tolerance = min(strategy.tolerance, default_tolerance(0, simulation.settings.time))
+    simulation.strategy = for_estimate(replace(strategy, tolerance=tolerance))
+    try:
+        yield
+    finally:
+        simulation.strategy = strategy
+    for operator, state in frozen.items():
+        if state:
+            operator.freeze(state)
 
 
 def _first_refinement(simulation: Simulation, x: Floats, budget: float) -> Refinement:

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from polydg_mpi.accuracy.references import SpaceError, for_estimate, space_errors
+from polydg_mpi.accuracy.references import SpaceError, quietly, space_errors
 from polydg_mpi.accuracy.refinement import Refinement, require_memory, total, unchanged
 from polydg_mpi.arrays import Floats
 from polydg_mpi.drive.simulation import Simulation
@@ -19,6 +19,7 @@ from polydg_mpi.drive.time_step.oscillator import STABLE_SHARE, Oscillator
 from polydg_mpi.drive.time_step.wave_steps import accurate_step
 from polydg_mpi.problem.settings import Time, in_steps, to_tolerance
 from polydg_mpi.solvers.interleaving import interleaved
+from polydg_mpi.terms.elasticity.moduli import weighted_mass
 
 _SHORTER = 1.4  # the comparison's steps; the error in phase is so regular that a small change shows it
 _GONE, _STRONG = 0.1, 0.25  # of the peak norm
@@ -38,16 +39,13 @@ class WaveErrors(NamedTuple):
 def wave_errors(simulation: Simulation, x: Floats, span: Time, steps: int) -> WaveErrors:
     """Those of a run that ends in x after this many steps. If the wave has gone by then, of when it was strong."""
     require_memory(simulation.part, simulation.model, simulation.settings, 1.0)
-    strategy, simulation.strategy = simulation.strategy, for_estimate(simulation.strategy)
-    try:
+    with quietly(simulation):
         oscillator, duration = Oscillator(simulation), span.stop - span.start
         length, count = duration / steps, ceil(max(_SHORTER * steps, 2 * oscillator.frequency * duration))
         stop, better, peak = _judged_level(Newmark(simulation, in_steps(span, count), oscillator, is_stable=True))
         if stop < span.stop:
             span = in_steps(replace(span, stop=stop), ceil((stop - span.start) / length - 1e-6))
             x, length = _last_level(Newmark(simulation, span, oscillator, is_stable=True)), span.actual_step
-    finally:
-        simulation.strategy = strategy
     of_steps, steps = (better - x) / (1 - (duration / count / length) ** 2), round((span.stop - span.start) / length)
 
     def without_steps(finer: Simulation, guess: Floats) -> Floats:
@@ -111,9 +109,11 @@ def refinement_for_waves(simulation: Simulation, reduction: float, growth: float
     all elements are cut in proportion. The error falls at least as h to the power p + 1.
     """
     part, (ones, degrees), form = simulation.part, unchanged(simulation), simulation.elastic
-    assert form is not None
+    assert form is not None and form.solid.inertia is not None
     d, volumes = part.dimension, part.element_volumes
-    speeds = np.sqrt(form.moduli.shear[: len(ones), 0, 0] / Oscillator(simulation).mass.scalars)
+    with part.comm.together():
+        densities = weighted_mass(simulation.space, form.solid.inertia.density).scalars
+    speeds = np.sqrt(form.moduli.shear[: len(ones), 0, 0] / densities)
     sizes = volumes / (speeds * degrees) ** d  # in cubed wavelengths, for one frequency
     typical = np.exp(total(part, np.log(sizes)) / part.facts.n_elements)
     least = 2**d if part.facts.simplicial else 2  # a simplex is cut in all directions at once

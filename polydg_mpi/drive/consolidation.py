@@ -45,8 +45,8 @@ class Consolidation(Semidiscrete):
         with simulation.comm.together():
             storage = weighted_mass(space, self._fluid.storage)
         self._column = form.coupling[:, 0, 0] ** 2 / (form.moduli.normal[:count] + form.moduli.excess[:, 0, 0])
-        self._is_highest = space.in_use & (np.arange(space.size) >= form.moduli.in_use[:count].sum(axis=1)[:, None])
-        blocks = storage.dense(space.size) + (self._column[:, None] * self._is_highest)[:, None] * np.eye(space.size)
+        is_highest = space.in_use & (np.arange(space.size) >= form.moduli.in_use[:count].sum(axis=1)[:, None])
+        blocks = storage.dense(space.size) + (self._column[:, None] * is_highest)[:, None] * np.eye(space.size)
         self._pores = Pores(self._flow.form(simulation.start).matrix, form.coupling, blocks, simulation.modes)
         self._system, self._built, self._sizes = saddle_of(form, self._pores), 0.0, self._peaks
         self._saddle_solver: SaddleSolver | None = None
@@ -132,18 +132,20 @@ class Consolidation(Semidiscrete):
         guessed: bool = False,
         groups: list[list[int]] | None = None,
     ) -> Floats:
-        self._sizes = self.simulation.norms(guess) + self.simulation.floors(guess)
-        return self._change(b, guess, shift, guessed * self.simulation.strategy.reduction)
+        if self._steps_vary:  # only automatic steps ask for `inflows`
+            self._sizes = self.simulation.norms(guess) + self.simulation.negligible_norms(guess)
+        self._system.step = 0.0  # in a long step the flow's term is far larger than the forces that decide u
+        return self._change(
+            b, self._system.apply(self._state.parts(guess)), shift, guessed * self.simulation.strategy.reduction
+        )
 
     def damped(self, b: Floats, time: float, shift: Floats) -> Floats:
-        return self._change(b, b, shift, 1e-3)
+        return self._change(b, [], shift, 1e-3)
 
-    def _change(self, b: Floats, guess: Floats, shift: Floats, reduction: float) -> Floats:
-        """ζ is eliminated, which leaves the symmetric system of solvers/saddle.py."""
+    def _change(self, b: Floats, whole: list[Floats], shift: Floats, reduction: float) -> Floats:
+        """ζ is eliminated, which leaves the symmetric system of solvers/saddle.py. `whole` is as for its solver."""
         simulation, state, system = self.simulation, self._state, self._system
         assert self._form.divergence is not None
-        system.step = 0.0  # in a long step the flow's term is far larger than the forces that decide u
-        whole = system.apply(state.parts(guess)) if guess is not b else ()
         system.step = step = 1 / float(simulation.comm.max(shift[-1].max(initial=0.0)))
         if self._saddle_solver is None or not self._built / STALE <= step <= self._built * STALE:
             direct = prefers_factors(simulation.part, simulation.strategy.kind, simulation.n_dofs, lasting=True)
@@ -178,6 +180,10 @@ class Consolidation(Semidiscrete):
 
     def conserve(self, change: Floats, shift: Floats, supply: Floats, start: float, end: float) -> None:
         """The solver's tolerance is left in the balance of mass."""
+
+    def floating_constraints(self, time: float) -> list[int]:
+        """None, since a pressure whose level is free has been refused."""
+        return []
 
     def couplings(self, time: float) -> list[Coupling]:
         """That of the flow alone."""

@@ -38,14 +38,17 @@ def without_overshoot(form: Form, lattice: Lattice, u: Floats, time: float) -> F
     jumps = np.maximum(jumps[:count], np.abs(missed) / np.maximum(areas, 1e-300))
     large = _LARGE * (part.comm.max(high.max(initial=-np.inf)) - part.comm.min(low.min(initial=np.inf)))
     # The allowance sets in gradually, so that the result does not leap as a jump passes the threshold.
-    excess = np.maximum(jumps - large, 0)
+    large_jumps = np.maximum(jumps - large, 0)
     for _ in range(part.dimension if space.simplicial else 1):  # it takes several simplices to cross a layer of cells
-        excess = part.halo.extend(excess[:count])
-        np.maximum.at(excess, pairs.ravel(), excess[pairs[::-1].ravel()])
-    if not len(elements := np.flatnonzero(excess[:count])):
+        large_jumps = part.halo.extend(large_jumps[:count])
+        np.maximum.at(large_jumps, pairs.ravel(), large_jumps[pairs[::-1].ravel()])
+    if not len(elements := np.flatnonzero(large_jumps[:count])):
         return u
     details, out = u * (np.arange(u.shape[1]) > 0), u.copy()
-    swings, allowance = np.abs(lattice.extremes(details, elements)), _MOST_JUMPS * (space.degrees * excess)[elements]
+    swings, allowance = (
+        np.abs(lattice.extremes(details, elements)),
+        _MOST_JUMPS * (space.degrees * large_jumps)[elements],
+    )
     rooms = np.maximum(np.array([means - low, high - means])[:, elements], swings - allowance)
     out[elements, 1:] *= shrinking_factors(rooms, swings)[:, None]
     return out

@@ -34,12 +34,8 @@ class NullSpace:
             self.pieces &= self.sum_by_piece(losses * part.element_volumes) <= 0
         self.any = bool(self.pieces.any())
         # An anchor in a poor conductor would hold the rest too loosely.
-        stiffness, ids = matrices[-1].diagonal[:, 0, 0] * part.element_volumes, part.element_ids[: part.n_elements]
-        highest, lowest = np.zeros(len(self.volumes)), np.full(len(self.volumes), part.facts.n_elements)
-        np.maximum.at(highest, self._piece, stiffness)
-        stiff = stiffness >= 1e-3 * part.comm.max(highest)[self._piece]
-        np.minimum.at(lowest, self._piece[stiff], ids[stiff])
-        self.anchors = np.flatnonzero((ids == part.comm.min(lowest)[self._piece]) & self.pieces[self._piece])
+        anchors = pieces.anchors(matrices[-1].diagonal[:, 0, 0] * part.element_volumes, 1e-3)
+        self.anchors = anchors[self.pieces[self._piece[anchors]]]
 
     def pin(self, matrix: BlockMatrix) -> Floats:
         """Make the matrix regular, and return the (anchor,) terms that were added to its diagonal.

@@ -6,9 +6,10 @@ As in null_space.py, `balance` projects the load onto the operator's range, `pin
 
 import numpy as np
 
-from polydg_mpi.arrays import Bools, Floats, Ints
+from polydg_mpi.arrays import Bools, Floats
 from polydg_mpi.drive.null_space import NOTICEABLE
 from polydg_mpi.errors import InputError, on_all_ranks
+from polydg_mpi.mesh.pieces import pieces_of
 from polydg_mpi.monitor import Monitor
 from polydg_mpi.terms.elasticity.boundary import support_patches
 from polydg_mpi.terms.elasticity.form import ElasticForm
@@ -26,7 +27,8 @@ class RigidMotions:
 
     def __init__(self, form: ElasticForm, monitor: Monitor) -> None:
         self._form, self._monitor, part = form, monitor, form.space.part
-        self._part, self._piece, self.incompatibility = part, part.pieces[: part.n_elements], 0.0
+        self._part, self._pieces, self.incompatibility = part, pieces_of(part), 0.0
+        self._piece, self._sums = self._pieces.labels, self._pieces.sums
         volumes = self._sums(part.element_volumes)
         self._centres = self._sums(part.element_volumes[:, None] * part.centroids) / volumes[:, None]
         motions = form.rigid_motions(self._centres[self._piece]).swapaxes(0, 1)
@@ -39,12 +41,6 @@ class RigidMotions:
         self._basis = _whitening(self._sums(motions @ motions.swapaxes(1, 2)), is_free)[self._piece] @ motions
         self._is_free = is_free
         self._is_inexact = bool(form.held.supports) or any(datum.varies_in_cells for datum in form.solid.loads)
-
-    def _sums(self, values: Floats, elements: Ints | slice = slice(None)) -> Floats:
-        """(piece, ...) from the (element, ...) values of these elements."""
-        totals = np.zeros((self._part.facts.n_pieces, *values.shape[1:]))
-        np.add.at(totals, self._piece[elements], values)
-        return self._part.comm.sum(totals)
 
     def _free_combinations(self, count: int) -> Floats:
         """(piece, motion, combination) those that slide along all rollers, and 0 for the others."""
@@ -81,12 +77,7 @@ class RigidMotions:
         if not self.any:
             return
         part, matrix, width = self._part, self._form.matrix, self._basis.shape[2]
-        stiffness, ids = self._form.moduli.normal[: part.n_elements] * part.element_volumes, part.element_ids
-        highest, lowest = np.zeros(len(self.counts)), np.full(len(self.counts), part.facts.n_elements)
-        np.maximum.at(highest, self._piece, stiffness)
-        stiff = np.flatnonzero(stiffness >= 0.3 * part.comm.max(highest)[self._piece])
-        np.minimum.at(lowest, self._piece[stiff], ids[stiff])
-        anchors = np.flatnonzero(ids[: part.n_elements] == part.comm.min(lowest)[self._piece])
+        anchors = self._pieces.anchors(self._form.moduli.normal[: part.n_elements] * part.element_volumes, 0.3)
         motions = self._basis[anchors]
         motions = _whitening(motions @ motions.swapaxes(1, 2), self._is_free[self._piece[anchors]]) @ motions
         sizes = np.einsum("eii->e", matrix.diagonal[anchors, :width, :width]) / width

@@ -193,7 +193,8 @@ class Semidiscrete:
 
     def floating_constraints(self, time: float) -> list[int]:
         """The constraints that are fixed only up to a constant on some piece."""
-        scalars = [row for row in self.constraints if not self.simulation.elastic]
+        model = self.simulation.model
+        scalars = [row for row in self.constraints if model.components[row] in model.transports]
         return [row for row in scalars if self.null_space(row, time).any and self._is_floating(row)]
 
     def fastest_growth(self, time: float) -> float:

@@ -28,7 +28,7 @@ from polydg_mpi.terms.form import Form, Method
 from polydg_mpi.terms.norms import Errors, energies, errors
 from polydg_mpi.terms.operator import Operator
 
-_UNFELT = 1e-2
+_NEGLIGIBLE = 1e-2  # of a solid's stress, or of its strain
 
 
 def material_degrees(settings: Settings, materials: Tags) -> dict[int, int]:
@@ -134,8 +134,8 @@ class Simulation:
         )
 
     @cached_property
-    def dearness(self) -> float:
-        """The work of a solve for each component, in that of a scalar. A solid's blocks couple its axes. Collective."""
+    def solve_cost(self) -> float:
+        """The work of a solve for each component, relative to a scalar problem's. Collective."""
         if not self.elastic:
             return 1.0
         return self.part.dimension * (1.0 if is_condensed(self.elastic) and not self.operators else 2.5)
@@ -160,14 +160,14 @@ class Simulation:
             squares[self.model.rows(unknown.name)] = squares[self.model.rows(unknown.name)].sum()
         return np.sqrt(squares)
 
-    def floors(self, x: Floats) -> Floats:
+    def negligible_norms(self, x: Floats) -> Floats:
         """(component,) norms below which a component of x is too small to count, as a pressure beside the stress."""
         floors, d = np.zeros(len(x)), self.part.dimension
         if self.elastic and len(x) > d:
             moduli, energies = self.elastic.moduli.normal[: x.shape[1]], strain_energies(self.elastic, [x[:d]])[0]
             stress, strain = np.sqrt(self.comm.sum(np.array([energies @ moduli, energies @ (1 / moduli)])))
             floors[d:] = [strain if name == FLUID_CONTENT else stress for name in self.model.components[d:]]
-        return _UNFELT * floors
+        return _NEGLIGIBLE * floors
 
     def forms(self, name: str, time: float) -> list[Form]:
         """Those of an unknown's components; none for a displacement. Collective."""

@@ -14,8 +14,9 @@ from polydg_mpi.solvers.saddle import Pores, Saddle, SaddleSolver
 from polydg_mpi.solvers.systems import Coupling, System
 from polydg_mpi.terms.elasticity.form import ElasticForm
 
-_CONDENSED = 8.0  # up to this Λ/(λ₀ + 2μ), CG with π eliminated takes fewer iterations than MINRES
-_FACTORISED, _THIN = 400_000, 0.3
+_CONDENSED = 8.0  # up to this Λ/(λ₀ + 2μ), π is eliminated and CG solves; its iterations grow as the root of that ratio
+_FACTORISED = 400_000  # the most unknowns that are factorised by choice
+_THIN = 0.3  # of the elements' surface
 
 
 class _Excess(NamedTuple):

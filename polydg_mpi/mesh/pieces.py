@@ -18,8 +18,22 @@ class Pieces(NamedTuple):
     total: int
 
     def sums(self, values: Floats) -> Floats:
-        """(piece,) from (element,). Collective."""
-        return self.part.comm.sum(np.bincount(self.labels, values, self.total).astype(float))
+        """(piece, ...) from (element, ...). Collective."""
+        columns = values.reshape(len(values), int(np.prod(values.shape[1:]))).T
+        totals = np.column_stack([np.bincount(self.labels, column, self.total) for column in columns]).astype(float)
+        return self.part.comm.sum(totals.reshape(self.total, *values.shape[1:]))
+
+    def anchors(self, stiffness: Floats, share: float) -> Ints:
+        """This rank's elements among one for each piece, which is the same on any number of ranks. Collective.
+
+        It has the lowest global number of those whose (element,) stiffness is at least this share of the piece's most.
+        """
+        part, ids = self.part, self.part.element_ids[: self.part.n_elements]
+        highest, lowest = np.zeros(self.total), np.full(self.total, part.facts.n_elements)
+        np.maximum.at(highest, self.labels, stiffness)
+        stiff = stiffness >= share * part.comm.max(highest)[self.labels]
+        np.minimum.at(lowest, self.labels[stiff], ids[stiff])
+        return np.flatnonzero(ids == part.comm.min(lowest)[self.labels])
 
 
 def pieces_of(part: Part, materials: Collection[int] | None = None) -> Pieces:

@@ -19,7 +19,7 @@ from polydg_mpi.solvers.coarse import SOLIDS_DIRECT_ROWS, Correction, LinearMode
 _MASS_DOMINATES = 60.0  # below this ratio of a constant's penalty to its mass, the sweeps alone are faster
 _STIFF_SHARE = 0.25  # a few small elements above that ratio need no coarse level
 _ADVECTION_DOMINATES = 2.0  # above this Péclet number, the coarse level, which has no upwinding, does harm
-_STRETCH = 1.8
+_STRETCH = 1.8  # ω of the nested cycles, which must stay below 2
 ROUNDED_MODES, _ROUNDED_BYTES = 20, 50e6  # smaller blocks, and matrices near the cache's size, gain nothing
 
 

@@ -67,7 +67,7 @@ class Saddle:
         if pores:
             load = load - times_blocks(pores.coupling, parts[2])
             stored = times_blocks(pores.storage, parts[2]) + times_blocks(pores.coupling.swapaxes(1, 2), dilatation)
-            images.append(-stored - self.step * pores.matrix.apply(parts[2]))
+            images.append(-stored - self.step * pores.matrix.apply(parts[2]) if self.step else -stored)
         images[0] += self.divergence.transposed(load)
         return images
 

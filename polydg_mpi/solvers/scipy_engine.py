@@ -74,9 +74,8 @@ class _Krylov:
                 if absolute and not self.plain:  # SciPy tests the plain residual in any case
                     absolute *= float(np.linalg.norm(b) / (np.linalg.norm(preconditioner @ b) or 1))
                 x[:], status = linalg.cg(matrix, b, M=preconditioner, atol=absolute, maxiter=MAX_ITERATIONS, **common)
-            elif (
-                self.saddle
-            ):  # SciPy's test is relative to ‖A‖ ‖x‖, and so is looser. A second round makes up for that.
+            elif self.saddle:
+                # SciPy's test is relative to ‖A‖ ‖x‖, and so is looser. A second round makes up for that.
                 x[:], status = linalg.minres(matrix, b, M=preconditioner, maxiter=MAX_ITERATIONS, **common)
                 change, again = linalg.minres(
                     matrix, b - matrix @ x, M=preconditioner, maxiter=MAX_ITERATIONS, **common

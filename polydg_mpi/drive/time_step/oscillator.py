@@ -102,9 +102,7 @@ class Oscillator:
         return float(max(found))
 
     def longest_step(self, span: Time) -> float:
-        """The span's own; or for automatic steps, the longest that is accurate and, if explicit, stable."""
-        if not span.is_auto:
-            return span.actual_step
+        """The longest automatic step that is accurate and, if explicit, stable."""
         if span.scheme == "newmark":
             return accurate_step(self.frequency, span, False)
         return min(accurate_step(self.frequency, span, True), STABLE_SHARE * self.stability[0])

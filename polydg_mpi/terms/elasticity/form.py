@@ -100,10 +100,9 @@ class ElasticForm:
 
     @cached_property
     def coupling(self) -> Floats:
-        """(element, strain mode, mode) ∫_K α q φ, or 0 without a fluid."""
+        """(element, strain mode, mode) ∫_K α q φ, for a solid with a fluid."""
         space, count = self.space, self.space.part.n_elements
-        if self.solid.fluid is None:
-            return np.zeros((count, self.moduli.size, space.size))
+        assert self.solid.fluid is not None
         with space.part.comm.together():
             masses = weighted_mass(space, self.solid.fluid.alpha).dense(space.size)
         return masses[:, : self.moduli.size] * self.moduli.in_use[:count, :, None] * space.in_use[:, None]
