@@ -32,6 +32,7 @@ class CellMesh:
         faces: tagged faces, by corner count.
         elements: (cell,) elements, or None where each cell is its own.
         numbers: (cell,) what the file calls each cell, for messages; None counts from 1.
+        periodic: for each two sides that are periodic, (pair, 2) a node of the one and its match on the other.
     """
 
     points: Floats
@@ -45,6 +46,8 @@ class CellMesh:
     source: str = "the mesh"
     numbers: Ints | None = None
     unjoined: bool = False
+    point_data: dict[str, Floats] = field(default_factory=dict)
+    periodic: tuple[Ints, ...] = ()
 
     @property
     def dimension(self) -> int:
