@@ -39,6 +39,33 @@ def brain_section(resolution: int = 48) -> Mesh:
     return _brain(resolution, [0, 2], "the synthetic brain section")
 
 
+def brain_image(resolution: int = 80) -> tuple[Ints, Floats]:
+    """`folded_brain` as (i, j, k) labels, 0 outside, and the (4, 4) affine from an index to its voxel's centre.
+
+    The voxels are cubes of 160 mm / `resolution`, and are joined by their faces into one piece.
+    """
+    from scipy import ndimage
+
+    if resolution < 4 or resolution != int(resolution):
+        raise InputError(f"the resolution of an image must be a whole number from 4 up, not {resolution}")
+    require_room(int(resolution) ** 3 // 10, "the synthetic brain's image", "Lower the resolution")
+    size = 160 / resolution
+    halves = np.ceil(_BRAIN_RADII / size).astype(int) + 1
+    x, y, z = (size * np.arange(-half, half + 1) for half in halves)
+    labels = np.zeros((len(x), len(y), len(z)), np.uint8)
+    for i, plane in enumerate(labels):
+        points = np.stack(np.broadcast_arrays(x[i], y[:, None], z), axis=-1).reshape(-1, 3) / _BRAIN_RADII
+        plane[:] = (np.linalg.norm(points, axis=1) < _pial_radius(_unit(points))).reshape(plane.shape)
+    pieces = ndimage.label(labels)[0]
+    inside = pieces == pieces[tuple(halves)]
+    # Depth is measured from the nearest wall, so that the cortex lines the sulci too.
+    depth = size * (ndimage.distance_transform_edt(inside) - 0.5)
+    labels[:] = inside * np.where(depth > max(_CORTEX, size / 2), WHITE, GREY)
+    affine = np.diag([size, size, size, 1.0])
+    affine[:3, 3] = -size * halves
+    return labels, affine
+
+
 def ventricle(resolution: int = 24) -> Mesh:
     """Tetrahedra of a left ventricle between two cut ellipsoids, apex down, with `VENTRICLE_BOUNDARIES`.
 
