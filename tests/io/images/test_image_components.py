@@ -17,9 +17,11 @@ def tensor(fibre):
     return 3e-4 * np.eye(3) + 1.4e-3 * np.outer(fibre, fibre)
 
 
-def saved(path, entries, axes, intent=None):
+def saved(path, entries, axes, intent=None, isotropic=None):
     values = np.zeros((3, 3, 3, len(entries)), np.float32)
     values[1:] = entries
+    if isotropic is not None:
+        values[:, :, 1:] = isotropic
     image = nibabel.Nifti1Image(
         values[:, :, :, None] if intent else values, nibabel.affines.from_matvec(axes * [1, 2, 3])
     )
@@ -41,7 +43,8 @@ def test_each_programs_tensors(tmp_path, handed):
         ("lower", tensor(in_voxels)[LOWER], None, "positive definite"),
         ("lower", tensor(in_voxels)[LOWER], ("symmetric matrix", (3,)), "header says"),
     ]:
-        image = read_image(saved(path, entries, axes, intent))
+        fluid = {"fsl": np.eye(3)[UPPER], "mrtrix": [1, 1, 1, 0, 0, 0], "lower": np.eye(3)[LOWER]}[order]
+        image = read_image(saved(path, entries, axes, intent, 3e-3 * np.array(fluid)))
         assert image.values[2, 1, 0] == pytest.approx(world.ravel(), abs=1e-9) and words in image.notices[0]
         told = read_image(path, order)
         assert np.array_equal(told.values, image.values) and not told.notices
