@@ -28,9 +28,11 @@ if TYPE_CHECKING:
     from polydg_mpi.errors import InputError as InputError
     from polydg_mpi.errors import PolyDGError as PolyDGError
     from polydg_mpi.errors import SolverError as SolverError
+    from polydg_mpi.io.data import add_data as add_data
     from polydg_mpi.io.meshes import read_mesh as read_mesh
     from polydg_mpi.io.meshes import write_mesh as write_mesh
     from polydg_mpi.launch import is_root as is_root
+    from polydg_mpi.mesh.dropping import drop_cells as drop_cells
     from polydg_mpi.mesh.generators import box as box
     from polydg_mpi.mesh.generators import voronoi as voronoi
     from polydg_mpi.mesh.model import Mesh as Mesh
@@ -72,8 +74,10 @@ _HOMES = {
     "equations.tissue.cells.cellml": "load_cellml",
     "equations.waves": "Waves",
     "errors": "InputError PolyDGError SolverError",
+    "io.data": "add_data",
     "io.meshes": "read_mesh write_mesh",
     "launch": "is_root",
+    "mesh.dropping": "drop_cells",
     "mesh.generators": "box voronoi",
     "mesh.model": "Mesh",
     "mesh.tagging": "tag_cells tag_faces",

@@ -35,7 +35,7 @@ def split_at_jumps(part: Part, diffusion: Field, time: float) -> tuple[Part, Int
     for surface in surfaces:
         cut = cut_along(cut, partial(_level, surface))
     with part.comm.together():
-        centres = cell_patches(cut, 0, np.arange(cut.n_simplices))
+        centres = cell_patches(cut, 0, np.arange(cut.n_tiles))
         sizes = np.log(np.fmax(np.trace(diffusion(centres, time, finite=False))[:, 0], 1e-300))
     # On one side of all surfaces a formula is smooth, however much it varies.
     sides = np.array([_level(surface, centres.points[..., 0]) > 0 for surface in surfaces] + [sizes] * by_cell)
@@ -78,7 +78,7 @@ def unheld_on_boundary(form: Form, u: Floats, time: float) -> float:
         varies = diffusion.varies_in_cells and not diffusion.unknowns
         for condition in (condition for condition in form.transport.conditions if condition.dirichlet and varies):
             for patches in form.on_boundary(condition):
-                tensors = one_sided(diffusion, patches, time), diffusion(cell_patches(part, 0, patches.simplices), time)
+                tensors = one_sided(diffusion, patches, time), diffusion(cell_patches(part, 0, patches.tiles), time)
                 on, inside = (np.einsum("ap,abpq,bp->pq", normals(patches), a, normals(patches)) for a in tensors)
                 missed = np.abs(space.values(u, patches) - condition.value(condition.places(patches), time))
                 loose = (on < 1e-6 * inside) & (form.normal_speed([patches]) == 0)

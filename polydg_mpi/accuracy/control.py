@@ -21,7 +21,7 @@ from polydg_mpi.drive.steady import Steady
 from polydg_mpi.drive.time_step.marching import march
 from polydg_mpi.errors import PolyDGError
 from polydg_mpi.launch import engine_name
-from polydg_mpi.mesh.model import Mesh
+from polydg_mpi.mesh.model import AnyMesh
 from polydg_mpi.mesh.part import Part
 from polydg_mpi.monitor import Monitor
 from polydg_mpi.problem.model import Model
@@ -38,7 +38,7 @@ _FEW_CELLS, _FEWEST_ELEMENTS = 4000, 200
 _CELLS_PER_ELEMENT = 70  # with more, the cells take most of a pass's time, so fewer elements would save little
 
 
-def first_elements(mesh: Mesh, settings: Settings) -> int | None:
+def first_elements(mesh: AnyMesh, settings: Settings) -> int | None:
     """How many agglomerates a run starts from if it is not told; None for the mesh's own elements."""
     if mesh.n_cells <= _FEW_CELLS or mesh.n_elements < mesh.n_cells or settings.basis != "legendre":
         return None

@@ -8,8 +8,7 @@ from polydg_mpi.arrays import Floats, Ints
 from polydg_mpi.expressions.calculus import is_opaque
 from polydg_mpi.expressions.field import Field
 from polydg_mpi.expressions.tree import AXES
-from polydg_mpi.mesh.graph_kernels import cell_centres
-from polydg_mpi.mesh.model import Mesh
+from polydg_mpi.mesh.model import AnyMesh
 
 _LOCAL = 0.05  # a source is local if nine tenths of it lie in this share of the volume
 _GRADED = 0.7  # the share of the elements that follow it
@@ -27,15 +26,15 @@ class _Centres(NamedTuple):
         return self.points[:, AXES.index(name), None]
 
 
-def element_density(mesh: Mesh, source: Field, span: tuple[float, float]) -> Floats | None:
+def element_density(mesh: AnyMesh, source: Field, span: tuple[float, float]) -> Floats | None:
     """(cell,) the wanted elements in a unit of volume, up to a factor; None unless the source is local in this span.
 
     It is a constant plus a multiple of (r + r₀)^(−d), where r is the distance from the source and r₀ its radius.
     """
     if not source.variables <= {*AXES, "t"} or any(map(is_opaque, source.expressions)):
         return None
-    volumes, d = np.bincount(mesh.cell_of, mesh.volumes), mesh.dimension
-    centres = cell_centres(mesh.points, mesh.simplices, mesh.volumes, mesh.cell_of, volumes)
+    volumes, d = mesh.cell_volumes, mesh.dimension
+    centres = mesh.centroids
     times = np.linspace(*span, _TIMES if source.varies_in_time else 1)
     samples = _Centres(mesh.materials, centres)
     strengths = np.sum([np.abs(source(samples, time, finite=False)[:, 0]) for time in times], axis=0)

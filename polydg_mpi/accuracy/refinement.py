@@ -49,7 +49,7 @@ class Refinement(NamedTuple):
         modes = basis_size(d, int(comm.max(self.degrees.max(initial=1))))
         elements = float(comm.sum(self.children.sum()))
         per_element = (modes**2 + 10 * d**2) * (0.5 if part.facts.simplicial else 1.0) * (0.4 if d == 2 else 1.0)
-        return 0.02 + 6e-7 * (elements * per_element + 0.2 * modes * max(elements, part.facts.n_simplices))
+        return 0.02 + 6e-7 * (elements * per_element + 0.2 * modes * max(elements, part.facts.n_tiles))
 
 
 def unchanged(simulation: Simulation) -> Refinement:

@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from polydg_mpi.api.files import Files
-from polydg_mpi.api.preparation import Job, Warner, arrays_used, bind, mesh_loader, require_consistent, share_mesh
+from polydg_mpi.api.preparation import Job, Warner, bind, mesh_loader, require_consistent, share_mesh
 from polydg_mpi.api.restarts import Stored, checkpoint_folder, stored_choices
 from polydg_mpi.api.solution import Solution
 from polydg_mpi.api.steady_run import run_steady
@@ -30,7 +30,7 @@ from polydg_mpi.drive.time_step.oscillator import Oscillator
 from polydg_mpi.errors import InputError
 from polydg_mpi.io.signals import note_ending, warning_held
 from polydg_mpi.launch import engine_name, world
-from polydg_mpi.mesh.model import Mesh, Tag
+from polydg_mpi.mesh.model import AnyMesh, Tag
 from polydg_mpi.mesh.part import Part
 from polydg_mpi.monitor import Monitor
 from polydg_mpi.problem.model import Model
@@ -45,7 +45,7 @@ if TYPE_CHECKING:
 
 def solve(
     problem: Problem,
-    mesh: Mesh | str | Path | None,
+    mesh: AnyMesh | str | Path | None,
     *,
     degree: int | Mapping[Tag, int] = 1,
     npoly: int | None = None,
@@ -146,7 +146,7 @@ def run_case(case: "Case", monitor: Monitor, write: bool = True) -> Solution:
     unwritten = replace(case.output, folder=None, mesh_folder=None, checkpoint_folder=None, save_fields=False)
     output = case.output if write else unwritten
     job = Job(case.problem, case.load_mesh, case.settings, output, case.in_force)
-    return _execute(job, monitor, [case.path, case.geometry.path])
+    return _execute(job, monitor, [case.path, *case.geometry.paths])
 
 
 def check_case(case: "Case", monitor: Monitor) -> dict[str, Any]:
@@ -184,7 +184,7 @@ def _prepare(
     with comm.together():
         require_consistent(job)
     kept = stored.elements if stored else None
-    part, elements = share_mesh(comm, job.load_mesh, job.settings, arrays_used(job.problem), monitor, kept, job.problem)
+    part, elements = share_mesh(comm, job.load_mesh, job.settings, monitor, kept, job.problem)
     job, model = bind(job, part, monitor)
     time = job.settings.time
     with comm.together():

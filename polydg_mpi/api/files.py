@@ -1,21 +1,26 @@
 """The result folder's files."""
 
 import time as clock
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from polydg_mpi.api.images import Voxels, tile_values
 from polydg_mpi.api.preparation import Job
+from polydg_mpi.api.view import View
+from polydg_mpi.arrays import Floats, Ints
 from polydg_mpi.drive.observers.probes import Probes
 from polydg_mpi.io.checkpoints import Checkpoints
-from polydg_mpi.io.folder import require_not_input, result_folder, seal, take_over, write_summary, write_table
+from polydg_mpi.io.folder import claim, require_not_input, result_folder, seal, take_over, write_summary, write_table
 from polydg_mpi.io.frame_formats import Frame
 from polydg_mpi.io.frames import VIEW_NAMES, Series, write_mesh_views
 from polydg_mpi.launch import engine_name
 from polydg_mpi.memory import peak_megabytes
+from polydg_mpi.mesh.boxes import RINGS, Boxes
 from polydg_mpi.mesh.part import Part
 from polydg_mpi.monitor import Monitor
 from polydg_mpi.parallel import Comm
@@ -24,6 +29,14 @@ from polydg_mpi.solvers.engine import engine
 from polydg_mpi.terms.norms import NORMS
 
 _PHASES = ("read", "agglomerate", "distribute", "assemble", "solve", "estimate", "errors", "write")
+
+
+def _nodes_and_cells(part: Part) -> tuple[Floats, Ints]:
+    """(node, axis) points, and the (tile, corner) nodes of the owned tiles."""
+    if not isinstance(part.tiling, Boxes):
+        return part.simplices.points, part.simplices.nodes[: part.n_tiles]
+    points, _, cells = part.tiling.lattice(np.arange(part.n_tiles), part.starts, np.ones(part.n_elements, np.int64))
+    return points.T, cells[:, RINGS[part.dimension]]
 
 
 class Files:
@@ -83,15 +96,32 @@ class Files:
         """Write the partition and the agglomeration, if they are wanted."""
         if self._mesh_folder is None:
             return
-        elements = part.element_of[: part.n_simplices]
+        elements = part.element_of[: part.n_tiles]
         cell_data = {
             "rank": np.full(len(elements), part.comm.rank),
             "element": part.element_ids[elements],
             "material": part.materials[: len(elements)],
         }
         with monitor.phase("write"):
-            frame = Frame(part.points, part.simplices[: len(elements)], {}, cell_data)
+            frame = Frame(*_nodes_and_cells(part), {}, cell_data)
             write_mesh_views(part.comm, Path(self._mesh_folder), frame)
+
+    def images(
+        self, view: View, monitor: Monitor, frame: int | None = None, names: Collection[str] | None = None
+    ) -> None:
+        """If the mesh is an image, write the view as images too; or its named functions, as this `frame` of a series."""
+        if (folder := self.folder) is None or not view.space.part.facts.grid:
+            return
+        voxels = Voxels(view.space.part)
+        for field, values in tile_values(view, names):
+            name = f"images/{field}{'' if frame is None else f'_{frame:06d}'}{voxels.suffix}"
+            if frame is None and not self.comm.on_root(partial(claim, folder, name)):
+                monitor.notice(
+                    f"{folder / name} is not written: it is not as an earlier run left it. Move it away"
+                )
+                continue
+            voxels.write(folder / name, values)
+            self.names |= {f"image_{field}": name} if frame is None else {}
 
     def table(self, name: str, header: Sequence[str], rows: Sequence[Sequence[Any]]) -> None:
         if (folder := self.folder) is not None and rows:

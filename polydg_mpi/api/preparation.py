@@ -1,7 +1,7 @@
 """From a mesh on the root to a checked model on every rank."""
 
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from numbers import Real
 from pathlib import Path
@@ -16,21 +16,24 @@ from polydg_mpi.drive.data_checks import require_adaptable
 from polydg_mpi.drive.simulation import material_degrees
 from polydg_mpi.errors import InputError
 from polydg_mpi.launch import world
+from polydg_mpi.mesh.data import component_counts, find_array
 from polydg_mpi.mesh.distribute import distribute
 from polydg_mpi.mesh.facts import survey
-from polydg_mpi.mesh.model import Mesh
+from polydg_mpi.mesh.joining import cut_twins, ending_at, facets_with, with_free_sides_joined, within_periods
+from polydg_mpi.mesh.model import AnyMesh, Mesh, Tag
 from polydg_mpi.mesh.part import Part
 from polydg_mpi.monitor import Monitor
 from polydg_mpi.parallel import Comm
-from polydg_mpi.problem.binding import Binder, cell_arrays
-from polydg_mpi.problem.catalogue import require_complete
+from polydg_mpi.problem.arrays import array_words
+from polydg_mpi.problem.binding import Binder, tagged_conditions
+from polydg_mpi.problem.catalogue import built_in, require_complete
 from polydg_mpi.problem.fitting import require_fitting, unused_settings
 from polydg_mpi.problem.invariant_region import with_bounds
 from polydg_mpi.problem.model import Model
 from polydg_mpi.problem.settings import Output, Settings
 from polydg_mpi.problem.solid_form import SolidForm
-from polydg_mpi.problem.statement import Problem
-from polydg_mpi.problem.tags import Tags, per_material
+from polydg_mpi.problem.statement import Dirichlet, Problem
+from polydg_mpi.problem.tags import Tags, labelled, per_material
 from polydg_mpi.problem.weak_form import WeakForm, model_of
 from polydg_mpi.space.polynomials import basis_sizes
 from polydg_mpi.space.space import require_basis_fits
@@ -41,7 +44,7 @@ class Job:
     """All that describes a run. `load_mesh` is called on the root alone; `in_force` is for the summary."""
 
     problem: Problem
-    load_mesh: Callable[[Monitor], Mesh]
+    load_mesh: Callable[[Monitor], AnyMesh]
     settings: Settings
     output: Output
     in_force: dict[str, Any] = field(default_factory=dict)
@@ -56,9 +59,9 @@ class Warner(Monitor):
             warnings.warn(message, stacklevel=2)
 
 
-def mesh_loader(mesh: Mesh | str | Path | None) -> Callable[[Monitor], Mesh]:
-    def load(monitor: Monitor) -> Mesh:
-        if isinstance(mesh, Mesh):
+def mesh_loader(mesh: AnyMesh | str | Path | None) -> Callable[[Monitor], AnyMesh]:
+    def load(monitor: Monitor) -> AnyMesh:
+        if isinstance(mesh, AnyMesh):
             return mesh
         if not isinstance(mesh, str | Path):
             raise InputError(f"the mesh is a {type(mesh).__name__}. Give a Mesh or a path, at least on rank 0")
@@ -71,23 +74,26 @@ def mesh_loader(mesh: Mesh | str | Path | None) -> Callable[[Monitor], Mesh]:
 
 def share_mesh(
     comm: Comm,
-    load_mesh: Callable[[Monitor], Mesh],
+    load_mesh: Callable[[Monitor], AnyMesh],
     settings: Settings,
-    arrays: set[str] | None,
     monitor: Monitor,
     elements: Ints | None = None,
     problem: Problem | None = None,
 ) -> tuple[Part, Ints | None]:
     """This rank's part; and on the root, the (cell,) elements if they were made here or taken from `elements`.
 
-    It has the named cell `arrays`, or all for None. New elements are smaller around a local source of the `problem`.
+    It has the arrays that the `problem` may use. New elements are smaller around a local source, and end at the faces
+    inside that hold a value.
     """
-    mesh, degrees = None, {}
+    mesh, twins, degrees = None, None, {}
     with monitor.phase("read"), comm.together():
         if comm.is_root:
             mesh = load_mesh(monitor)
             materials = Tags.of_materials(mesh.source, np.unique(mesh.materials).tolist(), mesh.material_groups)
-            degrees = material_degrees(settings, materials)
+            degrees, conditions = material_degrees(settings, materials), _conditions(problem)
+            if isinstance(mesh, Mesh) and mesh.periodic:
+                mesh = with_free_sides_joined(mesh, [tag for tag, _ in conditions], monitor)
+            twins = cut_twins(mesh, facets_with(mesh, [tag for tag, c in conditions if isinstance(c, Dirichlet)]))
     npoly = settings.npoly or (comm.broadcast(mesh and first_elements(mesh, settings)) if settings.accuracy else None)
     if npoly:
         from polydg_mpi.mesh.agglomerate import agglomerate
@@ -96,22 +102,41 @@ def share_mesh(
             if comm.any(mesh and elements is not None and len(elements) == mesh.n_cells):
                 mesh = mesh and mesh.with_labels(elements=elements)
             else:
-                density = _density(comm, mesh, problem, settings)
-                mesh = agglomerate(mesh, npoly, comm=comm, monitor=monitor if settings.npoly else None, density=density)
+                density, told = _density(comm, mesh, problem, settings), monitor if settings.npoly else None
+                mesh = agglomerate(mesh, npoly, comm=comm, monitor=told, density=density, twins=twins)
     with monitor.phase("distribute"):
+        with comm.together():
+            if mesh and twins is not None and twins is not mesh.twins and not npoly:
+                mesh = ending_at(mesh, twins, monitor)
+            if isinstance(mesh, Mesh) and mesh.periodic:
+                mesh = within_periods(mesh, monitor)
+            arrays = _arrays_used(mesh, problem) if mesh else ()
         sizes = basis_sizes(mesh.dimension if mesh else 2)
-        shared = arrays if arrays is not None else mesh.cell_data if mesh else ()
-        part = distribute(comm, mesh, lambda materials: sizes[per_material(degrees, materials)], shared)
+        part = distribute(comm, mesh, lambda materials: sizes[per_material(degrees, materials)], arrays)
     with comm.together():
         require_basis_fits(settings.basis, part)
     return part, mesh.elements if mesh and npoly else None
 
 
-def _density(comm: Comm, mesh: Mesh | None, problem: Problem | None, settings: Settings) -> Floats | None:
+def _conditions(problem: Problem | None) -> list[tuple[Tag, Any]]:
+    """The tags and conditions of all unknowns. An exact solution alone stands for its values on the whole boundary."""
+    if problem is None or not isinstance(problem.boundary_fields, Mapping):
+        return []
+    found = [
+        entry for table in (problem.boundary, *problem.boundary_fields.values()) for entry in tagged_conditions(table)
+    ]
+    return found or [("all", None)] * (problem.exact is not None and not problem._has_waves)
+
+
+def _density(comm: Comm, mesh: AnyMesh | None, problem: Problem | None, settings: Settings) -> Floats | None:
     """On the root, the (cell,) `element_density`. All ranks read the source, since a user's function may need them."""
-    if problem is None or problem._has_waves or problem.source is None or isinstance(problem.source, Real):
+    if problem is None or problem._has_waves or problem.source is None:
         return None
-    time, facts = settings.time, comm.broadcast(survey(mesh)[0] if mesh else None)
+    if isinstance(source := labelled(problem.source, "").value, Real) or getattr(source, "is_number", False):
+        return None
+    with comm.together():
+        time, surveyed = settings.time, survey(mesh).facts if mesh else None
+    facts = comm.broadcast(surveyed)
     assert facts is not None
     with comm.together():
         binder = Binder(facts, Monitor(), time.start if time else None)
@@ -122,8 +147,13 @@ def _density(comm: Comm, mesh: Mesh | None, problem: Problem | None, settings: S
     return element_density(mesh, field, (time.start, time.stop) if time else (0.0, 0.0))
 
 
-def arrays_used(problem: Problem) -> set[str]:
-    return cell_arrays(vars(problem))
+def _arrays_used(mesh: AnyMesh, problem: Problem | None) -> list[str]:
+    """Those that the problem names; all for a user's own, whose `define` may name any."""
+    components = component_counts(mesh)
+    if problem is None or type(problem) not in built_in().values():
+        return list(components)
+    words = set(array_words(vars(problem)))
+    return [name for name, count in components.items() if any(find_array(word, {name: count}) for word in words)]
 
 
 def require_consistent(job: Job) -> None:

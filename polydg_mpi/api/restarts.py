@@ -118,8 +118,8 @@ class Restarts:
             "adaptivity": "on" if settings.adapt else "off",
         }
         if history.tables:
-            own = part.element_ids[part.element_of[: part.n_simplices]].astype(np.int64)
-            digest = part.comm.sum(((own + 1) * (part.simplex_ids[: len(own)] + 1) % 65521).sum())
+            own = part.element_ids[part.element_of[: part.n_tiles]].astype(np.int64)
+            digest = part.comm.sum(((own + 1) * (part.tile_ids[: len(own)] + 1) % 65521).sum())
             identity["refinement"] = f"{part.facts.n_elements} elements, digest {digest:x}"
         identity |= model.extension.identity()
         if not model.combinations and model.components != ["u"]:  # from format version 4 on

@@ -8,11 +8,13 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from polydg_mpi.api.images import Voxels, tile_values
 from polydg_mpi.api.points import PointValues
 from polydg_mpi.api.view import View
 from polydg_mpi.arrays import Floats
 from polydg_mpi.drive.simulation import Simulation
 from polydg_mpi.drive.solid_state import SolidState
+from polydg_mpi.io.images import SUFFIXES
 from polydg_mpi.mesh.model import Tag
 from polydg_mpi.parallel import inside_data
 from polydg_mpi.problem.statement import component_names
@@ -70,9 +72,7 @@ class Solution:
 
     def _integral(self, tag: Tag, u: Floats) -> float:
         space, part = self._view.space, self._simulation.part
-        inside = np.isin(
-            part.materials[: part.n_simplices], self._simulation.model.binder.materials.find(tag, "integral")
-        )
+        inside = np.isin(part.materials[: part.n_tiles], self._simulation.model.binder.materials.find(tag, "integral"))
         whole = part.reduce(np.logical_and, inside)
         total = space.integrals(u)[whole].sum()
         for patches in over_cells(
@@ -91,14 +91,13 @@ class Solution:
         simulation, time = self._simulation, self._view.time or 0.0
         model, unknowns = simulation.model, self._view.unknowns
         name = known_field(field or model.main, [*[model.main] * bool(model.solid), *simulation.operators], "flux")
-        classes, names = (
-            set(model.binder.boundary.find(tag, "flux")),
-            [n for n in model.components if n in self._scalars],
-        )
+        tags = model.binder.with_held
+        classes, names = set(tags.find(tag, "flux")), [n for n in model.components if n in self._scalars]
+        classes.update(*tags.members.values() if str(tag).lower() == "all" else ())
         if name not in simulation.operators and unknowns is not None:
             velocity = np.array(self._scalars["velocity"]) if model.has_inertia else None
             forces = SolidState(simulation).forces(unknowns, time, velocity)
-            return np.sum([forces[number] for number in classes], axis=0)
+            return np.sum([forces[number] for number in classes & forces.keys()], axis=0)
         form = simulation.operators[name].form(time)
         state = State(simulation.space, names, np.array([self._scalars[own][0] for own in names]))
         return boundary_flux(form, self._scalars[name][0], state, classes, time, advective)
@@ -106,10 +105,15 @@ class Solution:
     def write(self, path: str | Path) -> Path:
         """Save for ParaView. Returns the path: a .vtu, or a .pvtu if the result is large and on several ranks.
 
-        That suffix takes the place of any other of VTK's.
+        That suffix takes the place of any other of VTK's. If the mesh is an image, a name that ends as an image's
+        gets the main field on its grid.
         """
         self._called("write")
-        return self._view.write(path)
+        part = self._view.space.part
+        if not (part.facts.grid and str(path).lower().endswith(SUFFIXES)):
+            return self._view.write(path)
+        Voxels(part).write(Path(path), next(tile_values(self._view, [self._simulation.model.main]))[1])
+        return Path(path)
 
     def _called(self, name: str) -> None:
         if not inside_data():  # there, ranks evaluate on their own

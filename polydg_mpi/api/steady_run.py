@@ -45,5 +45,6 @@ def run_steady(
     with verdict.around_writing(simulation, steady.x, view, summary), monitor.phase("write"):
         if files.folder is not None and job.output.save_fields:
             files.names["solution"] = view.write(files.folder / "solution").name
+            files.images(view, monitor)
         files.traces(probes, steady.history)
     return simulation, view, summary, probes

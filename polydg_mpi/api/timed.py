@@ -186,11 +186,19 @@ class TimedRun:
                         view.element_data |= simulation.errors(
                             simulation.model.main, run.integrator.result(), run.integrator.time
                         ).by_element()
-                self._series.add(run.integrator.time, view.frame())
+                self._add_frame(view)
             entries = len(run.probes.rows) * len(run.probes.header)
             if entries < _FEW_ENTRIES or entries > 1.5 * self._entries_written:
                 self.files.traces(run.probes, run.tally["history"])
                 self._entries_written = entries
+
+    def _add_frame(self, view: View) -> None:
+        """On an image, each frame has an image of each unknown too, and the last has all others."""
+        assert self._series is not None
+        number = self._series.add(self.run.integrator.time, view.frame())
+        self.files.images(view, self.monitor, number, self.run.simulation.model.parts)
+        if self.run.integrator.has_finished:
+            self.files.images(view, self.monitor)
 
     def conclude(self, verdict: Verdict) -> None:
         run, view = self.run, self._view()
@@ -242,7 +250,7 @@ class TimedRun:
         run, simulation, settings = self.run, self.run.simulation, self.run.simulation.settings
         with self.monitor.phase("write"):
             if self._series:
-                self._series.add(run.integrator.time, view.frame())
+                self._add_frame(view)
             self.files.traces(run.probes, run.tally["history"])
             if self.files.folder is not None and settings.estimate and not simulation.model.no_estimate:
                 pending = {"relative": None, "reason": _NOT_YET} | ({"reached": False} if settings.accuracy else {})
@@ -251,4 +259,4 @@ class TimedRun:
         verdict.judge(simulation, run.integrator.result(), view, self.summary)
         if self._series and len(view.element_data) > shown:
             with self.monitor.phase("write"):
-                self._series.add(run.integrator.time, view.frame())
+                self._add_frame(view)

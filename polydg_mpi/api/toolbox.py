@@ -23,7 +23,7 @@ from polydg_mpi.drive.simulation import (
 from polydg_mpi.errors import InputError
 from polydg_mpi.expressions.field import Field
 from polydg_mpi.launch import world
-from polydg_mpi.mesh.model import Mesh, Tag
+from polydg_mpi.mesh.model import AnyMesh, Tag
 from polydg_mpi.mesh.pieces import pieces_of
 from polydg_mpi.problem.binding import Binder
 from polydg_mpi.problem.scalar_equation import ScalarEquation
@@ -47,7 +47,7 @@ class Discretisation:
 
     def __init__(
         self,
-        mesh: Mesh | str | Path | None,
+        mesh: AnyMesh | str | Path | None,
         *,
         degree: int | Mapping[Tag, int] = 1,
         npoly: int | None = None,
@@ -58,7 +58,7 @@ class Discretisation:
         world().require_same_call("Discretisation")
         settings = Settings(degree=degree, npoly=npoly, method=method, penalty=penalty, solver=solver)
         self._monitor = Warner()
-        self._part = part = share_mesh(world(), mesh_loader(mesh), settings, None, self._monitor)[0]
+        self._part = part = share_mesh(world(), mesh_loader(mesh), settings, self._monitor)[0]
         self._binder, self._method = Binder(part.facts, self._monitor, 0.0), choose_method(settings, part)
         degrees = material_degrees(settings, self._binder.materials)
         self._space = space = Space(part, element_degrees(part, degrees), max(degrees.values()))

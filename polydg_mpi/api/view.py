@@ -64,7 +64,7 @@ class View:
         for name, u in self.functions.items():
             data[name] = lattice.values(u) if u.ndim == 2 else np.column_stack([*map(lattice.values, u)])
             if name in self.domains:
-                data[name][~np.isin(self.space.part.materials[lattice.simplices], list(self.domains[name]))] = np.nan
+                data[name][~np.isin(self.space.part.materials[lattice.tiles], list(self.domains[name]))] = np.nan
         if len(self.functions.get("stress", ())) == 6 and data["stress"].ndim == 2:
             data["von_mises"] = von_mises(data["stress"])
         if self.exact:

@@ -8,12 +8,15 @@ from pathlib import Path
 from typing import Any, cast
 
 from polydg_mpi.errors import InputError
+from polydg_mpi.io.images import SUFFIXES, Image
 from polydg_mpi.io.meshes import read_mesh, write_mesh, writer_for
+from polydg_mpi.io.voxels import voxel_mesh
 from polydg_mpi.mesh.cells import position
+from polydg_mpi.mesh.dropping import drop_cells
 from polydg_mpi.mesh.generators import box, voronoi
-from polydg_mpi.mesh.model import Mesh
+from polydg_mpi.mesh.model import AnyMesh
 from polydg_mpi.mesh.quality import describe
-from polydg_mpi.mesh.shapes import SHAPES
+from polydg_mpi.mesh.shapes import SHAPES, brain_image
 from polydg_mpi.monitor import Monitor
 
 _QUALITY_LABELS = {
@@ -38,13 +41,21 @@ def configure(parser: argparse.ArgumentParser) -> None:
         if name == "shape":
             sub.add_argument("name", choices=SHAPES)
         if reads:
-            sub.add_argument("input", type=Path, metavar="IN", help="a mesh in any known format")
+            sub.add_argument("input", type=Path, metavar="IN", help="a mesh in any known format, or a segmented image")
             sub.add_argument("--scale", type=float, default=1.0, metavar="S", help="multiply the coordinates")
             sub.add_argument("--refine", type=int, default=0, metavar="N", help="refine uniformly N times")
             sub.add_argument("--merge", type=float, metavar="TOL", help="join nodes within this distance")
             sub.add_argument("--tagfield", metavar="NAME", help="the cell array that holds the materials")
+            sub.add_argument(
+                "--threshold", type=float, nargs="+", metavar="V", help="label a scan from these levels up"
+            )
+            sub.add_argument(
+                "--drop", nargs="+", default=[], metavar="TAG", help="leave out these materials, or islands"
+            )
         if writes:
-            sub.add_argument("output", type=Path, metavar="OUT", help=".mesh (LYMPH3D), .vtu, .vtk, .msh or .ucd")
+            sub.add_argument(
+                "output", type=Path, metavar="OUT", help=".mesh (LYMPH3D), .vtu, .vtk, .msh, .ucd, or an image"
+            )
         sub.add_argument("--npoly", type=int, metavar="N", help="agglomerate into N polytopes")
         return sub
 
@@ -65,7 +76,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 def execute(arguments: argparse.Namespace) -> None:
     monitor, writes = _Notices(), arguments.mesh_action != "info"
-    if writes:
+    if writes and not _is_image(arguments.output):
         writer_for(arguments.output)  # refuse an unknown suffix before the work
     if arguments.npoly is not None and arguments.npoly < 1:
         raise InputError(f"--npoly must be 1 or more, not {arguments.npoly}")
@@ -73,7 +84,7 @@ def execute(arguments: argparse.Namespace) -> None:
     if arguments.npoly is not None:
         from polydg_mpi.mesh.agglomerate import agglomerate
 
-        mesh = cast(Mesh, agglomerate(mesh, arguments.npoly, monitor=monitor))
+        mesh = cast(AnyMesh, agglomerate(mesh, arguments.npoly, monitor=monitor))
     if writes:
         write_mesh(mesh, arguments.output, monitor)
         print(f"{arguments.output}: {mesh.source}, {mesh.n_cells:,} cells in {mesh.n_elements:,} elements")
@@ -83,7 +94,15 @@ def execute(arguments: argparse.Namespace) -> None:
         print("\n".join(f"{label:<22}{text}".rstrip() for label, text in _report(describe(mesh))))
 
 
-def _mesh(arguments: argparse.Namespace, monitor: Monitor) -> Mesh:
+def _is_image(path: Path) -> bool:
+    return path.name.lower().endswith(SUFFIXES)
+
+
+def _mesh(arguments: argparse.Namespace, monitor: Monitor) -> AnyMesh:
+    if arguments.mesh_action == "shape" and arguments.name == "brain" and _is_image(arguments.output):
+        labels, affine = brain_image() if arguments.resolution is None else brain_image(arguments.resolution)
+        image = Image(labels, affine, "mm", "the synthetic brain", names={"grey": 1, "white": 2})
+        return voxel_mesh(image, 1.0, "", monitor)
     if arguments.mesh_action == "shape":
         generate = SHAPES[arguments.name]
         return generate() if arguments.resolution is None else generate(arguments.resolution)
@@ -91,14 +110,16 @@ def _mesh(arguments: argparse.Namespace, monitor: Monitor) -> Mesh:
         if arguments.voronoi is not None:
             return voronoi(arguments.voronoi, arguments.min, arguments.max, arguments.seed)
         return box(arguments.cells, arguments.min, arguments.max, arguments.keep_cells)
-    return read_mesh(
+    mesh = read_mesh(
         arguments.input,
         scale=arguments.scale,
         refine=arguments.refine,
         merge=arguments.merge,
         tag_field=arguments.tagfield,
         monitor=monitor,
+        threshold=arguments.threshold,
     )
+    return drop_cells(mesh, *(int(tag) if tag.lstrip("-").isdecimal() else tag for tag in arguments.drop))
 
 
 def _report(facts: dict[str, Any]) -> Iterator[tuple[str, str]]:
@@ -110,8 +131,13 @@ def _report(facts: dict[str, Any]) -> Iterator[tuple[str, str]]:
     yield "volume", f"{facts['volume']:.10g}"
     yield "pieces", f"{facts['pieces']:,}"
     yield "bounds", f"{position(facts['bounds']['min'])} to {position(facts['bounds']['max'])}"
-    if facts["cell_arrays"]:
-        yield "cell arrays", ", ".join(facts["cell_arrays"])
+    if "image_shape" in facts:
+        yield "image", " × ".join(map(str, facts["image_shape"])) + " voxels"
+    for kind in ("cell", "point"):
+        if names := facts[f"{kind}_arrays"]:
+            yield f"{kind} arrays", ", ".join(names)
+    if facts["periodic_sides"]:
+        yield "periodic", f"{facts['periodic_sides']} pairs of sides"
     yield "materials", ""
     for tag, count in facts["materials"].items():
         names = [name for name, tags in facts["material_names"].items() if int(tag) in tags and name != tag]

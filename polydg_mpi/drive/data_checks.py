@@ -29,7 +29,9 @@ def check_data(part: Part, model: Model, time: float, everything: bool) -> None:
     with part.comm.together():
         for patches in over_cells(part, 2) if everything or fibres else ():
             if fibres:
-                fibres.refuse(patches, fibres(patches, time) == 0, time, "has length 0", "Give each cell a direction")
+                is_used = np.isin(patches.materials, list(model.binder.along_fibres))[:, None]
+                lacking = (fibres(patches, time, finite=False) == 0) & is_used
+                fibres.refuse(patches, lacking, time, "has length 0", "Give each cell a direction")
             for transport in transports:
                 if not transport.diffusion.unknowns:
                     semi_definite(transport.diffusion, patches, time)
@@ -61,9 +63,9 @@ def notice_jumps_inside(part: Part, model: Model, time: float) -> None:
             continue
         low, high = np.full(part.n_elements, np.inf), np.zeros(part.n_elements)
         with part.comm.together():
-            simplices = part.simplices_of(np.flatnonzero(~constant_on(part, diffusion)))
-            for patches in cells_for(diffusion, time, part, 0, simplices):
-                kept = patches.measures > _SLIVER * part.volumes[patches.simplices]
+            tiles = part.tiles_of(np.flatnonzero(~constant_on(part, diffusion)))
+            for patches in cells_for(diffusion, time, part, 0, tiles):
+                kept = patches.measures > _SLIVER * part.volumes[patches.tiles]
                 sizes = np.trace(diffusion(patches, time))[kept]
                 np.minimum.at(low, patches.elements[kept], sizes.min(axis=1))
                 np.maximum.at(high, patches.elements[kept], sizes.max(axis=1))

@@ -102,8 +102,8 @@ def _factor_numbers(part: Part, size: float, symmetric: bool, thin: bool = False
 
 
 def _shown_cells(part: Part, degree: int) -> int:
-    most = max(part.n_simplices, MOST_CELLS // part.comm.size)
-    return min(max(part.n_simplices, part.n_elements * degree**part.dimension), most)
+    most = max(part.n_tiles, MOST_CELLS // part.comm.size)
+    return min(max(part.n_tiles, part.n_elements * degree**part.dimension), most)
 
 
 def _numbers_of_solid(part: Part, model: Model, settings: Settings, degree: int, dofs: int, written: bool) -> float:
@@ -114,7 +114,7 @@ def _numbers_of_solid(part: Part, model: Model, settings: Settings, degree: int,
     width, blocks = d * modes, count + pairs
     kept = blocks * (width**2 + has_fluid * modes**2) + count * (4 * width * strains + 3 * modes**2 + 40 * width)
     has_divergence = has_fluid or not model.solid.split_lame()[1].is_zero
-    kept += has_divergence * 2 * width * strains * (count + 2 * pairs) + 3 * part.n_simplices + 3_000_000
+    kept += has_divergence * 2 * width * strains * (count + 2 * pairs) + 3 * part.n_tiles + 3_000_000
     solving = 0.0
     if not (model.has_inertia and settings.time and settings.time.scheme != "newmark"):
         solving = width**2 * (count + blocks / 2 * (width >= ROUNDED_MODES))
@@ -136,7 +136,7 @@ def _numbers(part: Part, model: Model, settings: Settings, degree: int, dofs: in
     copies = (3 if any(t.varies_in_time for t in transports) else 1) * (5 if model.combinations else fields)
     copies += sum(4 * len(transport.diffusion.unknowns) for transport in transports)  # Newton's corrections
     kept: float = modes**2 * (blocks * copies + (0 if facts.simplicial else 2.5 * len(part.element_ids)))
-    kept += 35 * count + 3 * part.n_simplices
+    kept += 35 * count + 3 * part.n_tiles
     solving: float = count * (
         modes**2 * fields**2 + modes * fields * (12 if symmetric and not model.is_nonlinear else 60)
     )

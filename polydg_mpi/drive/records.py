@@ -74,8 +74,8 @@ class Archived:
     def project(self, elements: Ints, values: Floats) -> Floats:
         """(function, element, mode) from (function, point) values at the stored points of these elements."""
         space, rule = self.space, self.rule(elements)
-        simplices = np.repeat(space.part.starts[elements], self.counts[elements])
-        patches = point_patches(space.part, simplices, rule[:-1], rule[-1])
+        tiles = np.repeat(space.part.starts[elements], self.counts[elements])
+        patches = point_patches(space.part, tiles, rule[:-1], rule[-1])
         out = np.zeros((len(values), *space.in_use.shape))
         for target, row in zip(out, values) if len(elements) else ():
             space.add_moments(target, patches, row[:, None])

@@ -9,8 +9,10 @@ import numpy as np
 from polydg_mpi.arrays import Bools, Floats
 from polydg_mpi.drive.null_space import NOTICEABLE
 from polydg_mpi.errors import InputError, on_all_ranks
+from polydg_mpi.mesh.facts import PERIODIC
 from polydg_mpi.mesh.pieces import pieces_of
 from polydg_mpi.monitor import Monitor
+from polydg_mpi.space.patches import Patches, over_interfaces
 from polydg_mpi.terms.elasticity.boundary import support_patches
 from polydg_mpi.terms.elasticity.form import ElasticForm
 from polydg_mpi.terms.interior_penalty.traces import normals
@@ -43,11 +45,19 @@ class RigidMotions:
         self._is_inexact = bool(form.held.supports) or any(datum.varies_in_cells for datum in form.solid.loads)
 
     def _free_combinations(self, count: int) -> Floats:
-        """(piece, motion, combination) those that slide along all rollers, and 0 for the others."""
+        """(piece, motion, combination) those that slide along all rollers and are periodic, and 0 for the others."""
         space, part = self._form.space, self._part
-        grams, d = np.zeros((2, part.n_elements, count, count)), part.dimension
-        is_fixed = np.zeros(part.n_elements)
+        grams, is_fixed = np.zeros((2, part.n_elements, count, count)), np.zeros(part.n_elements)
+
+        def add(patches: Patches, hindered: Floats, motions: Floats) -> None:
+            for gram, values in zip(grams, (hindered, motions)):
+                np.add.at(gram, patches.elements, np.einsum("mapq,napq,pq->pmn", values, values, patches.weights))
+
         with part.comm.together():
+            periodic = np.flatnonzero(part.boundary.ravel()[part.interfaces.facets[0]] == PERIODIC)
+            for (first, second), _ in over_interfaces(part, 2, periodic):
+                motions = self._motions(first, first.points)
+                add(first, motions - self._motions(first, second.points), motions)
             for support in self._form.solid.supports:
                 if support.held == "none" and support.spring.is_zero:
                     continue
@@ -56,21 +66,22 @@ class RigidMotions:
                         holds = np.ones((1, 1)) if support.held == "all" else support.spring(support.places(patches))
                         patches.add_by_element(is_fixed, holds)
                         continue
-                    arms = patches.points - self._centres[self._piece[patches.elements]].T[:, :, None]
-                    motions = np.zeros((count, *arms.shape))
-                    motions[range(d), range(d)] = 1
-                    for motion, a, b in zip(motions[d:], *np.triu_indices(d, 1)):
-                        motion[b], motion[a] = arms[a], -arms[b]
-                    across = np.einsum("mapq,ap->mpq", motions, normals(patches))[:, None]
-                    for gram, values in zip(grams, (across, motions)):
-                        np.add.at(
-                            gram, patches.elements, np.einsum("mapq,napq,pq->pmn", values, values, patches.weights)
-                        )
+                    motions = self._motions(patches, patches.points)
+                    add(patches, np.einsum("mapq,ap->mpq", motions, normals(patches))[:, None], motions)
         across, whole = self._sums(grams[0]), self._sums(grams[1])
         whitening = _whitening(whole, np.einsum("pmm->pm", whole) > 0)
         sines, combinations = np.linalg.eigh(whitening @ across @ whitening.swapaxes(1, 2))
         is_free = (sines < _SLIDING) & (self._sums(is_fixed) == 0)[:, None]
         return whitening.swapaxes(1, 2) @ combinations * is_free[:, None]
+
+    def _motions(self, patches: Patches, points: Floats) -> Floats:
+        """(motion, axis, patch, point) the translations and rotations of the patches' pieces, at these points."""
+        d, arms = len(points), points - self._centres[self._piece[patches.elements]].T[:, :, None]
+        motions = np.zeros((d * (d + 1) // 2, *arms.shape))
+        motions[range(d), range(d)] = 1
+        for motion, a, b in zip(motions[d:], *np.triu_indices(d, 1)):
+            motion[b], motion[a] = arms[a], -arms[b]
+        return motions
 
     def pin(self) -> None:
         """Make the form's matrix regular, by springs against the free motions of one stiff element on each piece."""

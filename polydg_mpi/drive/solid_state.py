@@ -74,6 +74,6 @@ class SolidState:
         if not holding:
             return {}
         forces, classes = self.forces(x, time), {number for support in holding for number in support.classes}
-        tags = {**self.simulation.model.binder.boundary.members, "all": classes}
+        tags = {**self.simulation.model.binder.with_held.members, "all": classes}
         held = {str(tag): [forces[number] for number in classes.intersection(own)] for tag, own in tags.items()}
         return {tag: np.sum(own, axis=0).tolist() for tag, own in held.items() if own}

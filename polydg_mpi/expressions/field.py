@@ -14,21 +14,21 @@ from polydg_mpi.expressions.tree import AXES, ZERO, Expression, Operand, is_unkn
 
 
 class Samples(Protocol):
-    """Points in groups, one for each simplex."""
+    """Points in groups, one for each tile."""
 
     @property
     def materials(self) -> Ints:
-        """(simplex,) tags."""
+        """(tile,) tags."""
 
     def variable(self, name: str) -> Floats:
-        """A coordinate, a component of the normal or of a cell array: (simplex, point), or (simplex, 1)."""
+        """A coordinate, a component of the normal or of a cell array: (tile, point), or (tile, 1)."""
 
 
 @dataclass(frozen=True, eq=False)
 class Field:
     """`formulas` maps each material tag to an object array of expressions; `origins` says where each was given.
 
-    If they depend on unknowns, `state` gives the (simplex, point) values of one of these, by name, at some samples.
+    If they depend on unknowns, `state` gives the (tile, point) values of one of these, by name, at some samples.
     """
 
     formulas: Mapping[int, np.ndarray]
@@ -97,7 +97,7 @@ class Field:
         return replace(self, state=state)
 
     def __call__(self, samples: Samples, time: float = 0.0, finite: bool = True) -> Floats:
-        """Finite values: (component..., simplex, point), with one point where they do not vary within simplices."""
+        """Finite values: (component..., tile, point), with one point where they do not vary within tiles."""
         variables: dict[str, Any] = {name: self._variable(name, samples) for name in self.variables - {"t"}}
         materials = samples.materials
         width = max((value.shape[1] for value in variables.values()), default=1)
@@ -125,13 +125,13 @@ class Field:
             target[rows] = value
 
     def refuse(self, samples: Samples, wrong: Any, time: float, cause: str, remedy: str) -> None:
-        """Raise an error that names the first of the (simplex, point) samples that are `wrong`, if any is."""
+        """Raise an error that names the first of the (tile, point) samples that are `wrong`, if any is."""
         if not wrong.any():
             return
-        simplex, point = np.argwhere(wrong)[0]
-        tag = int(samples.materials[simplex])
+        tile, point = np.argwhere(wrong)[0]
+        tag = int(samples.materials[tile])
         names = [*(axis for axis in AXES if axis in self.variables), *sorted(self.unknowns)]
-        place = [f"{name} = {self._variable(name, samples)[simplex, point]:.6g}" for name in names]
+        place = [f"{name} = {self._variable(name, samples)[tile, point]:.6g}" for name in names]
         place += [f"t = {time:.6g}"] * self.varies_in_time
         where = f" at {', '.join(place)}" if place else ""
         raise InputError(f"{self.origins[tag]} {cause}{where} in material {tag}. {remedy}")

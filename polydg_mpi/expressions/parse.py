@@ -22,6 +22,8 @@ from polydg_mpi.expressions.tree import (
 MAX_LENGTH = 20_000
 MAX_NESTING = 100
 VARIABLES = ("x", "y", "z", "t", "tag")
+DEFERRED = "?"
+"""Starts the name of a variable that can only be an array of the mesh, which is not read yet."""
 
 T = TypeVar("T")
 Tensor = Union[Expression, tuple["Tensor", ...]]  # noqa: UP007
@@ -69,9 +71,21 @@ def binary(symbol: str, left: Expression, right: Expression) -> Expression:
     return apply({"^": "**", "%": "mod"}.get(symbol, symbol), left, right)
 
 
+def unknown_name(word: str, names: Collection[str]) -> str:
+    """The cause and the remedy, for a word that is none of these names."""
+    close = difflib.get_close_matches(word, [*names, *sorted(FUNCTIONS)], n=1)
+    remedy = f"Did you mean '{close[0]}'?" if close else f"The names known here are {', '.join(names)}"
+    return f"'{word}' is unknown. {'Write a power as in x^2' if set(word) & set('²³') else remedy}"
+
+
+def deferred_words(expression: Expression) -> list[str]:
+    """The names in it that were left for the mesh's arrays."""
+    return sorted(name.removeprefix(DEFERRED) for name in expression.variables if name.startswith(DEFERRED))
+
+
 class _Parser:
-    def __init__(self, text: str, names: Mapping[str, Expression]) -> None:
-        self.text, self.names = text.strip(), names
+    def __init__(self, text: str, names: Mapping[str, Expression], defers: bool) -> None:
+        self.text, self.names, self.defers = text.strip(), names, defers
         self.matches = list(_TOKEN.finditer(self.text.lower()))
         self.tokens = [(str(match.lastgroup), match[0]) for match in self.matches]
         self.tokens.append(("end", ""))
@@ -163,10 +177,9 @@ class _Parser:
         if word in self.names:
             return self.names[word]
         if word not in FUNCTIONS:
-            close = difflib.get_close_matches(word, [*self.names, *sorted(FUNCTIONS)], n=1)
-            remedy = f"Did you mean '{close[0]}'?" if close else f"The names known here are {', '.join(self.names)}"
-            remedy = "Write a power as in x^2" if set(word) & set("²³") else remedy
-            self.fail(f"'{word}' is unknown. {remedy}")
+            if self.defers and self.peek() != "(" and not set(word) & set("²³"):
+                return variable(DEFERRED + word)
+            self.fail(unknown_name(word, self.names))
         self.expect("(")
         arguments = self.listed(lambda: self.scalar(0), any_length=_ALIASES.get(word, word) in ("min", "max"))
         self.expect(")")
@@ -186,13 +199,19 @@ def leaves(tensor: Tensor) -> list[Expression]:
 
 
 def parse_tensor(
-    text: str, constants: Mapping[str, Expression] | None = None, variables: Collection[str] = VARIABLES
+    text: str,
+    constants: Mapping[str, Expression] | None = None,
+    variables: Collection[str] = VARIABLES,
+    defers: bool = False,
 ) -> Tensor:
-    """A scalar, or nested tuples for text in brackets. Names are in any case; `constants` has lower-case keys."""
+    """A scalar, or nested tuples for text in brackets. Names are in any case; `constants` has lower-case keys.
+
+    If it `defers`, any other name is a variable that starts with DEFERRED.
+    """
     if len(text) > MAX_LENGTH:
         raise InputError(f"an expression of {len(text)} characters is over the limit of {MAX_LENGTH}. Use CONST")
     names = {name.lower(): variable(name) for name in variables} | {"pi": number(math.pi)} | dict(constants or {})
-    parser = _Parser(text, names)
+    parser = _Parser(text, names, defers)
     tensor = parser.tensor()
     parser.expect("")
     if any(node.is_number and not math.isfinite(node.value) for node in postorder(leaves(tensor))):

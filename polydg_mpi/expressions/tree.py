@@ -11,8 +11,19 @@ NORMALS = ("normal x", "normal y", "normal z")
 
 
 def is_unknown(name: str) -> bool:
-    """Whether a variable is a component of an unknown, and not a coordinate, the time, a normal or a cell array."""
+    """Whether a variable is a component of an unknown, and not a coordinate, the time, a normal or an array."""
     return name.isidentifier() and name not in (*AXES, "t", "tag")
+
+
+def array_variable(name: str, column: int) -> "Expression":
+    """A column of what the tiles carry of an array."""
+    return variable(f"{name}[{column}]")
+
+
+def array_column(name: str) -> tuple[str, int]:
+    """The inverse of `array_variable`, from the variable's name; ("", 0) for any other variable."""
+    array, bracket, column = name[:-1].rpartition("[")
+    return (array, int(column)) if bracket else ("", 0)
 
 
 def _special(name: str) -> Callable[..., Any]:

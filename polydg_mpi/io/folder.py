@@ -82,9 +82,15 @@ def _take_lock(descriptor: int, folder: Path) -> bool:
 
 
 def frame_files(folder: Path) -> list[Path]:
-    """The frames of a time series in this result folder, and their folders of pieces."""
-    found = folder.glob("frames/solution_*")
-    return [path for path in found if re.fullmatch(r"solution_\d{6,}(\.p?vtu|_pieces)", path.name)]
+    """The frames of a time series in this result folder, their folders of pieces, and their images."""
+    found = [*folder.glob("frames/solution_*"), *folder.glob("images/*_*")]
+    return [path for path in found if frame_number(path) is not None]
+
+
+def frame_number(path: Path) -> int | None:
+    """That of one of the `frame_files`; None for any other file."""
+    patterns = {"frames": r"solution_(\d{6,})(\.p?vtu|_pieces)", "images": r".+_(0\d{5})\.(nii|nii\.gz|mg[zh]|nrrd)"}
+    return int(found[1]) if (found := re.fullmatch(patterns[path.parent.name], path.name)) else None
 
 
 def picture_mark(path: Path) -> str:
@@ -130,6 +136,15 @@ def take_over(
         )
     remove(*old, *filter(is_our_picture, folder.glob("*.png")))
     write_text(folder / _LEDGER, json.dumps(dict.fromkeys([*kept, *wanted, *replaced])))
+
+
+def claim(folder: Path, name: str) -> bool:
+    """Note a further name of this run's, unless a file that is not its own has that name."""
+    ledger = _json(folder / _LEDGER)
+    if name not in ledger and os.path.lexists(folder / name):
+        return False
+    write_text(folder / _LEDGER, json.dumps(ledger | {name: None}))
+    return True
 
 
 def seal(folder: Path) -> None:

@@ -1,4 +1,4 @@
-"""A result on simplices, and the arrays that VTK's files hold of it."""
+"""A result on simplices or boxes, and the arrays that VTK's files hold of it."""
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
@@ -10,9 +10,13 @@ import numpy as np
 from polydg_mpi.arrays import Floats, Ints, offsets
 from polydg_mpi.io.formats import vtk_encoding
 from polydg_mpi.io.formats.vtk_encoding import CELL_TYPES, LegacyWriter
-from polydg_mpi.mesh.model import signed_volumes
+from polydg_mpi.mesh.kinds import MIRRORED
+from polydg_mpi.mesh.simplices import signed_volumes
 
-_SIMPLEX_TYPES = {3: CELL_TYPES["triangle"], 4: CELL_TYPES["tetra"]}  # by the number of corners
+_KINDS = {(2, 3): "triangle", (2, 4): "quadrilateral", (3, 4): "tetra", (3, 8): "hexahedron"}  # by axes and corners
+# The corners that span a cell, and the order of its mirror image.
+_SPANS = {"triangle": [0, 1, 2], "quadrilateral": [0, 1, 3], "tetra": [0, 1, 2, 3], "hexahedron": [0, 1, 3, 4]}
+_MIRRORS = MIRRORED | {"triangle": (1, 0, 2), "quadrilateral": (0, 3, 2, 1), "tetra": (1, 0, 2, 3)}
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,15 +25,17 @@ class Frame:
 
     Attributes:
         points: (point, axis) coordinates.
-        simplices: (cell, corner) points of triangles or tetrahedra, in any orientation.
+        cells: (cell, corner) points of simplices, or of boxes in VTK's order, in any orientation.
         point_data: name → (point,) or (point, axis) values. The first is the main field, which ParaView shows.
         cell_data: name → (cell,) values.
+        kind: the cells' kind, once the frame is `standard`.
     """
 
     points: Floats
-    simplices: Ints
+    cells: Ints
     point_data: dict[str, Floats] = field(default_factory=dict)
     cell_data: dict[str, Floats] = field(default_factory=dict)
+    kind: str = ""
 
 
 class Extent(NamedTuple):
@@ -42,17 +48,21 @@ class Extent(NamedTuple):
 
 def standard(frame: Frame) -> Frame:
     """As VTK wants it: positive cells, three axes, and little-endian 64-bit fields."""
-    points, simplices = np.asarray(frame.points, float), frame.simplices
-    oriented = simplices.astype("<i4" if len(points) < 2**31 else "<i8", order="C")
-    if len(simplices):
-        inverted = signed_volumes(points, simplices) < 0
-        np.copyto(oriented[:, 0], simplices[:, 1], casting="unsafe", where=inverted)
-        np.copyto(oriented[:, 1], simplices[:, 0], casting="unsafe", where=inverted)
+    points, cells = np.asarray(frame.points, float), frame.cells
+    oriented, kind = cells.astype("<i4" if len(points) < 2**31 else "<i8", order="C"), frame.kind
+    if not kind:
+        kind = _KINDS[points.shape[1], cells.shape[1]]
+        # An image's boxes all turn the same way.
+        is_simplex = len(_SPANS[kind]) == cells.shape[1]
+        inverted = signed_volumes(points, cells if is_simplex else cells[:1, _SPANS[kind]]) < 0
+        for corner, mirror in enumerate(_MIRRORS[kind] if inverted.any() else ()):
+            if corner != mirror:
+                np.copyto(oriented[:, corner], cells[:, mirror], casting="unsafe", where=inverted)
     point_data = {name: _wide(values, "<f8") for name, values in frame.point_data.items()}
     cell_data = {
         name: _wide(values, "<f8" if values.dtype.kind == "f" else "<i8") for name, values in frame.cell_data.items()
     }
-    return Frame(_wide(points, "<f8"), oriented, point_data, cell_data)
+    return Frame(_wide(points, "<f8"), oriented, point_data, cell_data, kind)
 
 
 def _wide(values: Floats, dtype: str) -> Floats:
@@ -77,13 +87,13 @@ def _time_value(time: float | None) -> dict[str, Floats]:
 def write_vtu(path: Path, pieces: Sequence[Frame], time: float | None, raw: bool) -> None:
     """Write `standard` frames as one piece. Arrays are `raw`, at the speed of the disk, or else in base64."""
     firsts = offsets(np.array([len(piece.points) for piece in pieces])).tolist()
-    n_cells, corners = sum(len(piece.simplices) for piece in pieces), pieces[0].simplices.shape[1]
+    n_cells, corners = sum(len(piece.cells) for piece in pieces), pieces[0].cells.shape[1]
     index = "<i4" if max(firsts[-1], n_cells * corners) < 2**31 else "<i8"
     sections = _fields(pieces)
     sections["Cells"] = {
-        "connectivity": [np.add(piece.simplices.ravel(), first, dtype=index) for piece, first in zip(pieces, firsts)],
+        "connectivity": [np.add(piece.cells.ravel(), first, dtype=index) for piece, first in zip(pieces, firsts)],
         "offsets": [np.arange(corners, n_cells * corners + 1, corners, dtype=index)],
-        "types": [np.full(n_cells, _SIMPLEX_TYPES[corners], np.uint8)],
+        "types": [np.full(n_cells, CELL_TYPES[pieces[0].kind], np.uint8)],
     }
     vtk_encoding.write_vtu(path, sections, _time_value(time), "raw" if raw else "base64")
 
@@ -105,7 +115,7 @@ def write_legacy(files: Sequence[tuple[BinaryIO, Sequence[str]]], extent: Extent
     ]
     first_point = 0
     for piece in pieces:
-        entries = np.insert(piece.simplices + first_point, 0, corners, axis=1)
+        entries = np.insert(piece.cells + first_point, 0, corners, axis=1)
         for writer in writers:
-            writer.add(piece.points, entries, np.full(len(entries), _SIMPLEX_TYPES[corners]), piece.cell_data)
+            writer.add(piece.points, entries, np.full(len(entries), CELL_TYPES[piece.kind]), piece.cell_data)
         first_point += len(piece.points)

@@ -6,7 +6,7 @@ from pathlib import Path
 
 from polydg_mpi.errors import InputError
 from polydg_mpi.io.atomic import atomic_path, write_text
-from polydg_mpi.io.folder import PARTIAL, frame_files, remove
+from polydg_mpi.io.folder import PARTIAL, frame_files, frame_number, remove
 from polydg_mpi.io.formats.vtk_encoding import pvd_frames, pvd_text
 from polydg_mpi.io.frame_formats import Extent, Frame, pvtu_text, standard, write_legacy, write_vtu
 from polydg_mpi.parallel import Comm
@@ -26,7 +26,7 @@ VIEW_NAMES = tuple(_VIEWS)
 
 def _extents(comm: Comm, frame: Frame) -> dict[int, Extent]:
     """rank → the size of its piece, for the ranks that have cells; the root stands in if none has."""
-    extents = comm.allgather(Extent(len(frame.points), len(frame.simplices), frame.simplices.shape[-1]))
+    extents = comm.allgather(Extent(len(frame.points), len(frame.cells), frame.cells.shape[-1]))
     return {rank: extent for rank, extent in enumerate(extents) if extent.cells} or {0: extents[0]}
 
 
@@ -37,7 +37,7 @@ def write_frame(comm: Comm, folder: Path, stem: str, frame: Frame, time: float |
     whole, index, pieces_folder = folder / f"{stem}.vtu", folder / f"{stem}.pvtu", folder / f"{stem}_pieces"
     if len(extents) == 1 or sum(extent.cells for extent in extents.values()) <= GATHERED_CELLS:
         pieces = [each for each in comm.gather(piece) if each is not None]
-        raw = sum(len(each.simplices) for each in pieces) > (GATHERED_CELLS if time is None else _ENCODED_FRAME_CELLS)
+        raw = sum(len(each.cells) for each in pieces) > (GATHERED_CELLS if time is None else _ENCODED_FRAME_CELLS)
         with comm.together():
             if comm.is_root:
                 with atomic_path(whole) as partial:
@@ -82,19 +82,20 @@ class Series:
         self._comm, self._folder = comm, Path(folder)
         self._times = comm.on_root(lambda: self._start(resume_time))
 
-    def add(self, time: float, frame: Frame) -> None:
-        """Append a frame. One at the time of the last, as after a restart, takes its place."""
+    def add(self, time: float, frame: Frame) -> int:
+        """Append a frame, and return its number. One at the time of the last, as after a restart, takes its place."""
         time = float(time)
         self._times = {name: earlier for name, earlier in self._times.items() if _before(earlier, time)}
         number = max((int(Path(name).stem.rpartition("_")[2]) for name in self._times), default=-1) + 1
         name = write_frame(self._comm, self._folder / "frames", f"solution_{number:06d}", frame, time)
         self._times[f"frames/{name}"] = time
         self._comm.on_root(lambda: write_text(self._folder / self.name, pvd_text(self._times)))
+        return number
 
     def _start(self, resume_time: float | None) -> dict[str, float]:
         """Remove the frames that are not kept. Returns file → time for the others."""
         path, frames = self._folder / self.name, self._folder / "frames"
-        found = {f"frames/{each.name}": each for each in frame_files(self._folder)}
+        found = {f"{each.parent.name}/{each.name}": each for each in frame_files(self._folder)}
         kept = {}
         if resume_time is not None and found:
             kept = {name: time for name, time in _read_times(path) if name in found and not _before(resume_time, time)}
@@ -102,8 +103,8 @@ class Series:
             write_text(path, pvd_text(kept))
         else:
             remove(path)
-        stems = {Path(name).stem for name in kept}
-        remove(*(each for each in found.values() if each.stem.removesuffix("_pieces") not in stems))
+        numbers = {frame_number(found[name]) for name in kept}
+        remove(*(each for each in found.values() if frame_number(each) not in numbers))
         remove(*frames.glob(PARTIAL))
         return kept
 
@@ -126,7 +127,7 @@ def write_mesh_views(comm: Comm, folder: Path, frame: Frame) -> None:
     """Write mesh_partition.vtk and mesh_agglomeration.vtk from the cell data `rank`, `element` and `material`."""
     extents = _extents(comm, frame)
     points, cells, corners = zip(*extents.values())
-    pieces = _one_by_one(comm, extents, Frame(frame.points, frame.simplices, {}, frame.cell_data))
+    pieces = _one_by_one(comm, extents, Frame(frame.points, frame.cells, {}, frame.cell_data))
     with comm.together():
         try:
             if comm.is_root:

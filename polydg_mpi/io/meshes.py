@@ -8,6 +8,7 @@ from dataclasses import replace
 from functools import partial
 from importlib import import_module
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -17,11 +18,15 @@ from polydg_mpi.io.formats.assembly import NodeIndex, assemble
 from polydg_mpi.io.formats.detection import detect
 from polydg_mpi.io.formats.listing import Listing
 from polydg_mpi.io.formats.writing import oriented
+from polydg_mpi.io.images import SUFFIXES, is_image
 from polydg_mpi.io.text import read_bytes
+from polydg_mpi.io.voxels import Threshold, read_voxels, write_labels
 from polydg_mpi.memory import available_bytes
 from polydg_mpi.mesh.cells import CellMesh, listed_cells
 from polydg_mpi.mesh.cleaning import sound_mesh
-from polydg_mpi.mesh.model import Mesh
+from polydg_mpi.mesh.data import scaled
+from polydg_mpi.mesh.dropping import report_pieces
+from polydg_mpi.mesh.model import AnyMesh, VoxelMesh
 from polydg_mpi.monitor import Monitor
 
 
@@ -33,8 +38,9 @@ def read_mesh(
     merge: float | None = None,
     tag_field: str | None = None,
     monitor: Monitor | None = None,
-) -> Mesh:
-    """A checked mesh from a file in any known format.
+    threshold: Threshold = None,
+) -> Any:
+    """A checked mesh from a file in any known format, or from an image.
 
     Args:
         scale: multiplies the coordinates.
@@ -42,23 +48,46 @@ def read_mesh(
         merge: nodes within this distance, in the file's units, become one.
         tag_field: the cell array that holds the materials.
         monitor: is told of whatever was assumed, mended or left out.
+        threshold: for a scan, the level from which a voxel has the label 1; or ascending levels for 1, 2, …
     """
     monitor = monitor or Monitor()
+    mesh = refined(read_as_listed(Path(path), scale, merge, tag_field, threshold, monitor), refine, monitor)
+    if isinstance(mesh, VoxelMesh):
+        report_pieces(mesh, monitor)
+    return mesh
+
+
+def read_as_listed(
+    path: Path, scale: float, merge: float | None, tag_field: str | None, threshold: Threshold, monitor: Monitor
+) -> AnyMesh:
+    """The mesh with the file's own cells. Arguments are as in `read_mesh`."""
     if not 1e-30 <= scale <= 1e30:
         raise InputError(f"the scale must be a positive number, such as 0.001, not {scale}")
     if merge is not None and not 0 <= merge < np.inf:
         raise InputError(f"the distance for merging nodes must be 0 or more, not {merge}")
-    cells, node_sets, (materials, boundaries) = _read_cells(Path(path), tag_field, monitor)
+    if is_image(path):
+        if merge is not None or tag_field is not None:
+            monitor.notice(f"{path}: an image has no use for MERGE and TAGFIELD")
+        return read_voxels(path, scale, threshold, monitor)
+    if threshold is not None:
+        raise InputError(
+            f"{path}: a threshold is for an image, and this is none. Remove it; REGION tags a mesh's cells"
+        )
+    cells, node_sets, (materials, boundaries) = _read_cells(path, tag_field, monitor)
     if scale != 1:
-        cells = replace(cells, points=cells.points * scale)
+        cells = replace(cells, points=cells.points * scale, cell_data=scaled(cells.cell_data, scale))
     mesh = sound_mesh(cells, monitor, None if merge is None else merge * scale, node_sets)
     _add_aliases(mesh.material_groups, materials)
     _add_aliases(mesh.boundary_names, boundaries)
-    if refine:
-        from polydg_mpi.mesh.refine import refine as refined
+    return mesh.with_labels(scale=scale)
 
-        mesh = refined(mesh, refine, monitor)
-    return mesh
+
+def refined(mesh: AnyMesh, times: int, monitor: Monitor) -> AnyMesh:
+    if not times:
+        return mesh
+    from polydg_mpi.mesh.refine import refine
+
+    return refine(mesh, times, monitor)
 
 
 def _add_aliases(names: dict, aliases: dict[str, str]) -> None:
@@ -96,12 +125,16 @@ def _unzipped(path: Path, data: bytes) -> bytes:
     return b"".join(parts)
 
 
-def write_mesh(mesh: Mesh, path: str | Path, monitor: Monitor | None = None) -> None:
+def write_mesh(mesh: AnyMesh, path: str | Path, monitor: Monitor | None = None) -> None:
     """Save a mesh with its tags, names, cell arrays and elements, in the format that the suffix names.
 
     Where the format lacks one of the mesh's kinds of cell, the simplices are saved, grouped into the same elements.
+    An image holds the materials alone.
     """
     path = Path(path)
+    if path.name.lower().endswith(SUFFIXES):
+        write_labels(mesh, path, monitor or Monitor())
+        return
     write, kinds = writer_for(path)
     cells = listed_cells(mesh)
     if lacking := sorted({block.name for block in cells.blocks if block.name not in kinds}):

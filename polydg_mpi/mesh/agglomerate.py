@@ -16,7 +16,6 @@ from polydg_mpi.arrays import Floats, Ints, offsets, run_starts
 from polydg_mpi.errors import InputError
 from polydg_mpi.mesh.faces import BOUNDARY
 from polydg_mpi.mesh.graph_kernels import (
-    cell_centres,
     cell_links,
     components,
     flood,
@@ -27,7 +26,7 @@ from polydg_mpi.mesh.graph_kernels import (
 )
 from polydg_mpi.mesh.graphs import capped, cut_clusters, partition
 from polydg_mpi.mesh.halving import FOLDED_FROM, Cells, Walls, fold_depths, halve
-from polydg_mpi.mesh.model import Mesh
+from polydg_mpi.mesh.model import AnyMesh, M
 from polydg_mpi.monitor import Monitor
 from polydg_mpi.parallel import SERIAL, Comm
 
@@ -47,12 +46,19 @@ class _Chunk(NamedTuple):
 
 
 def agglomerate(
-    mesh: Mesh | None, count: int, *, comm: Comm = SERIAL, monitor: Monitor | None = None, density: Floats | None = None
-) -> Mesh | None:
+    mesh: M | None,
+    count: int,
+    *,
+    comm: Comm = SERIAL,
+    monitor: Monitor | None = None,
+    density: Floats | None = None,
+    twins: Ints | None = None,
+) -> M | None:
     """The mesh with its cells joined into `count` elements. Collective: the root passes and gets the mesh, others None.
 
     There are more elements only if the materials have more connected pieces, and fewer only if there are fewer cells.
-    Their volumes are even, or in inverse proportion to a (cell,) `density`.
+    Their volumes are even, or in inverse proportion to a (cell,) `density`. They end where (tile, side) `twins`, if
+    given, have a boundary that the mesh has not.
     """
     with comm.together():
         if count < 1:
@@ -60,7 +66,8 @@ def agglomerate(
     if mesh is None:
         _divide_on_ranks(comm, [])
         return None
-    elements, chunks = _plan(mesh, count, monitor or Monitor(), np.ones(mesh.n_cells) if density is None else density)
+    density, twins = np.ones(mesh.n_cells) if density is None else density, mesh.twins if twins is None else twins
+    elements, chunks = _plan(mesh, twins, count, monitor or Monitor(), density)
     shares = _deal(chunks, comm.size)
     for share, results in zip(shares, _divide_on_ranks(comm, shares)):
         for chunk, labels in zip(share, results):
@@ -68,7 +75,7 @@ def agglomerate(
     return mesh.with_labels(elements=elements)
 
 
-def _plan(mesh: Mesh, count: int, monitor: Monitor, density: Floats) -> tuple[Ints, list[_Chunk]]:
+def _plan(mesh: AnyMesh, twins: Ints, count: int, monitor: Monitor, density: Floats) -> tuple[Ints, list[_Chunk]]:
     """The (cell,) first element of each cell's chunk, and the chunks that form more than one element."""
     if mesh.n_elements < mesh.n_cells:
         monitor.notice(f"{mesh.source}: its {mesh.n_elements:,} agglomerates are replaced by new ones")
@@ -78,14 +85,13 @@ def _plan(mesh: Mesh, count: int, monitor: Monitor, density: Floats) -> tuple[In
         )
     if count >= mesh.n_cells:
         return np.arange(mesh.n_cells, dtype=mesh.elements.dtype), []
-    volumes = np.bincount(mesh.cell_of, mesh.volumes)
-    centres = cell_centres(mesh.points, mesh.simplices, mesh.volumes, mesh.cell_of, volumes)
-    starts, neighbours = cell_links(mesh.twins, mesh.cell_of, mesh.materials)
+    volumes, centres = mesh.cell_volumes, mesh.centroids
+    starts, neighbours = cell_links(twins, mesh.cell_of, mesh.materials)
     # A cell that is larger than an element should be can only stand alone.
     weights = capped(volumes * density, count)
     cells = Cells(starts, neighbours, weights, centres - centres[0])
-    facets = np.flatnonzero(mesh.twins.ravel() == BOUNDARY)
-    walls = Walls.of(mesh.points, mesh.simplices, facets, mesh.cell_of[facets // (mesh.dimension + 1)])
+    facets = np.flatnonzero(twins.ravel() == BOUNDARY)
+    walls = Walls.of(mesh.tiling, facets, mesh.cell_of[facets // mesh.tiling.sides])
     walls = walls._replace(areas=walls.areas * (weights / volumes)[walls.cells] ** (1 - 1 / mesh.dimension))
     pieces = components(cells.starts, cells.neighbours, np.zeros(mesh.n_cells, np.int32))
     quotas = _apportion(cells, pieces, count)

@@ -7,6 +7,8 @@ import numpy as np
 
 from polydg_mpi.arrays import Floats, Ints, offsets, ranges
 from polydg_mpi.errors import InputError
+from polydg_mpi.mesh.boxes import RINGS, corner_steps
+from polydg_mpi.mesh.data import with_new_nodes
 from polydg_mpi.mesh.kinds import (
     AnyBlock,
     Block,
@@ -18,7 +20,8 @@ from polydg_mpi.mesh.kinds import (
     row_ids,
     without_repeats,
 )
-from polydg_mpi.mesh.model import Mesh, Tag
+from polydg_mpi.mesh.model import AnyMesh, Mesh, Tag, VoxelMesh
+from polydg_mpi.mesh.periodic import renumbered_pairs
 from polydg_mpi.mesh.polygons import split_polygons
 from polydg_mpi.mesh.splitting import BrokenCell, sort_rows, split_cells
 
@@ -66,11 +69,15 @@ class CellMesh:
         number = cell + 1 if self.numbers is None else self.numbers[cell]
         return f"cell {number} near {position(self.points[self.corners(cell)].mean(axis=0))}"
 
-    def renumbered(self, points: Floats, new_nodes: Ints) -> "CellMesh":
-        """The same cells on other (node, axis) points, given the (old node,) new number of each node."""
+    def renumbered(self, kept: Ints, new_nodes: Ints) -> "CellMesh":
+        """The same cells on the (node,) `kept` nodes, given the (old node,) new number of each node, or −1."""
         blocks = tuple(block._replace(nodes=new_nodes[block.nodes]) for block in self.blocks)
         faces = tuple(TaggedFaces(new_nodes[nodes], tags) for nodes, tags in self.faces)
-        return replace(self, points=points, blocks=blocks, faces=faces)
+        point_data = {name: values[kept] for name, values in self.point_data.items()}
+        periodic = renumbered_pairs(self.periodic, new_nodes)
+        return replace(
+            self, points=self.points[kept], blocks=blocks, faces=faces, point_data=point_data, periodic=periodic
+        )
 
     def to_mesh(self) -> Mesh:
         """Split the cells and the tagged faces into simplices. `mesh.checks` tells whether the result is sound."""
@@ -81,7 +88,10 @@ class CellMesh:
                 f"{self.source}: {self.describe(broken.cell)} {broken.cause}. "
                 "Check the order of its nodes, or mend it in the mesher"
             ) from None
-        facets, tags = self._tagged_facets()
+        facets, tags = self.tagged_facets()
+        point_data = self.point_data
+        if point_data and len(points) > len(self.points):
+            point_data = with_new_nodes(point_data, *_inner_means(points, len(self.points), simplices, cell_of))
         return Mesh(
             points=np.ascontiguousarray(points, np.float64),
             simplices=simplices,
@@ -96,9 +106,12 @@ class CellMesh:
             source=self.source,
             blocks=None if all(block.is_simplex for block in self.blocks) else self.blocks,
             unjoined=self.unjoined,
+            point_data=point_data,
+            periodic=self.periodic,
         )
 
-    def _tagged_facets(self) -> tuple[Ints, Ints]:
+    def tagged_facets(self) -> tuple[Ints, Ints]:
+        """The tagged faces as (row, corner) facets, and their (row,) tags."""
         facets, tags = [np.empty((0, self.dimension), np.int32)], [np.empty(0, np.int64)]
         for nodes, face_tags in self.faces:
             if nodes.shape[1] > self.dimension:
@@ -111,12 +124,30 @@ class CellMesh:
         return rows[:, 1:].astype(np.int32), rows[:, 0].copy()
 
 
+def _inner_means(points: Floats, first: int, simplices: Ints, cell_of: Ints) -> tuple[Ints, Floats]:
+    """(node, corner) their cells' corners, and weights that reproduce linear functions, for the nodes from `first`."""
+    inner = simplices >= first
+    cells = np.empty(len(points) - first, np.int64)
+    cells[simplices[inner] - first] = cell_of[np.nonzero(inner)[0]]
+    near = np.isin(cell_of, cells)
+    owners, nodes = np.divmod(np.unique((cell_of[near, None] * np.int64(first) + simplices[near])[~inner[near]]), first)
+    starts, stops = (np.searchsorted(owners, cells, side)[:, None] for side in ("left", "right"))
+    places = starts + np.arange((stops - starts).max())
+    corners, is_own = nodes[np.minimum(places, stops - 1)], places < stops
+    arms = points[corners] - points[first:, None]
+    rows = np.concatenate([np.ones_like(arms[..., :1]), arms / np.abs(arms).max(axis=(1, 2), keepdims=True)], axis=2)
+    return corners, np.linalg.pinv(rows * is_own[..., None])[:, 0]
+
+
 def position(point: Floats) -> str:
     return "(" + ", ".join(f"{value:.6g}" for value in point) + ")"
 
 
-def listed_cells(mesh: Mesh, split: bool = False) -> CellMesh:
+def listed_cells(mesh: AnyMesh, split: bool = False) -> CellMesh:
     """The cells of a mesh with its present tags and elements. With `split`, its simplices become the cells."""
+    if isinstance(mesh, VoxelMesh):
+        return listed_cells(_listed_voxels(mesh).to_mesh(), True) if split else _listed_voxels(mesh)
+    assert isinstance(mesh, Mesh)
     blocks, points = mesh.blocks, mesh.points
     parents: Ints | slice = slice(None)
     if blocks is None or split:
@@ -137,6 +168,27 @@ def listed_cells(mesh: Mesh, split: bool = False) -> CellMesh:
         cell_data={name: values[parents] for name, values in mesh.cell_data.items()},
         source=mesh.source,
         unjoined=mesh.unjoined,
+        point_data={name: values[: len(points)] for name, values in mesh.point_data.items()},
+        periodic=mesh.periodic,
+    )
+
+
+def _listed_voxels(mesh: VoxelMesh) -> CellMesh:
+    """As hexahedra, or quadrilaterals."""
+    d, (points, corners) = mesh.dimension, mesh.boxes.nodes()
+    tiles, sides = np.divmod(mesh.tagged_facets, 2 * d)
+    on_sides = np.array([np.flatnonzero(corner_steps(d)[:, side // 2] == side % 2) for side in range(2 * d)])
+    faces = TaggedFaces(corners[tiles[:, None], on_sides[sides][:, RINGS[d - 1]]], mesh.facet_tags)
+    return CellMesh(
+        points=points,
+        blocks=(Block("hexahedron" if d == 3 else "polygon", corners[:, RINGS[d]], mesh.cell_of),),
+        materials=mesh.materials,
+        faces=(faces,) if len(tiles) else (),
+        elements=None if np.array_equal(mesh.elements, mesh.cell_of) else mesh.elements,
+        material_groups=mesh.material_groups,
+        boundary_names=mesh.boundary_names,
+        cell_data=mesh.cell_data,
+        source=mesh.source,
     )
 
 

@@ -15,6 +15,7 @@ from polydg_mpi.mesh.hanging import joined_cells
 from polydg_mpi.mesh.kinds import TaggedFaces, find_rows
 from polydg_mpi.mesh.limits import require_room
 from polydg_mpi.mesh.model import Mesh
+from polydg_mpi.mesh.periodic import periodic_order
 from polydg_mpi.mesh.tagging import tag_node_sets
 from polydg_mpi.monitor import Monitor
 
@@ -28,6 +29,9 @@ def sound_mesh(
     """A checked mesh without unused nodes. Nodes within the distance `merge` become one."""
     require_room(cells.n_cells, cells.source, "Use a coarser mesh")
     cells, new_nodes = _without_spare_nodes(cells, merge, monitor)
+    if cells.periodic:
+        order, numbers = periodic_order(len(cells.points), cells.periodic)
+        cells, new_nodes = cells.renumbered(order, numbers), np.append(numbers, -1)[new_nodes]
     mesh = cells.to_mesh()
     check_cells(mesh, cells, monitor)
     contacts = find_contacts(mesh)
@@ -62,7 +66,7 @@ def sound_mesh(
     if node_sets:
         sets = {name: (tag, new_nodes[nodes[nodes >= 0]]) for name, (tag, nodes) in node_sets.items()}
         mesh = tag_node_sets(mesh, {name: (tag, nodes[nodes >= 0]) for name, (tag, nodes) in sets.items()}, monitor)
-    return mesh
+    return mesh.with_labels(file_nodes=new_nodes)
 
 
 def _without_spare_nodes(cells: CellMesh, merge: float | None, monitor: Monitor) -> tuple[CellMesh, Ints]:
@@ -82,7 +86,7 @@ def _without_spare_nodes(cells: CellMesh, merge: float | None, monitor: Monitor)
     new_nodes = np.where(used, np.cumsum(used) - 1, -1).astype(np.int32)[kept]
     if used.all():
         return cells, new_nodes
-    cells = cells.renumbered(cells.points[used], new_nodes)
+    cells = cells.renumbered(np.flatnonzero(used), new_nodes)
     attached = [(group.nodes >= 0).all(axis=1) for group in cells.faces]
     loose = [group.tags[~keep] for group, keep in zip(cells.faces, attached)]
     _report_stray(cells.source, np.concatenate([np.empty(0, int), *loose]), monitor)

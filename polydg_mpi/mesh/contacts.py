@@ -10,7 +10,7 @@ from polydg_mpi.arrays import Bools, Floats, Ints, offsets, ranges
 from polydg_mpi.mesh.cells import whole_faces
 from polydg_mpi.mesh.faces import BOUNDARY, connected_pieces, facet_corners, facet_nodes
 from polydg_mpi.mesh.kinds import find_rows, row_ids
-from polydg_mpi.mesh.model import Mesh
+from polydg_mpi.mesh.model import AnyMesh, Mesh
 
 TOLERANCE = 1e-5
 """A point is on a facet if it is within this share of the facet's width; single precision stays inside it."""
@@ -65,8 +65,11 @@ def boundary_facets(mesh: Mesh) -> tuple[Ints, Ints]:
     return numbers, facet_nodes(mesh.simplices, numbers)
 
 
-def boundary_faces(mesh: Mesh) -> tuple[Ints, Ints, Ints]:
-    """(facet,) numbers, (facet, corner) nodes, and the (facet,) face of the cells that each is a part of."""
+def boundary_faces(mesh: AnyMesh) -> tuple[Ints, Ints, Ints]:
+    """(facet,) numbers, the same as rows of `tagged_facets`, and the (facet,) cell's face that each is a part of."""
+    if not isinstance(mesh, Mesh):
+        numbers = np.flatnonzero(mesh.twins.ravel() == BOUNDARY)
+        return numbers, numbers, np.arange(len(numbers))
     numbers, facets = boundary_facets(mesh)
     leaders = np.arange(len(facets))
     for _, parts in whole_faces(mesh, facets):

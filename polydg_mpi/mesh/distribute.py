@@ -6,61 +6,69 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 
 from polydg_mpi.arrays import Floats, Ints, offsets, ranges, run_starts
-from polydg_mpi.mesh.faces import BOUNDARY, match_facets
-from polydg_mpi.mesh.facts import FOLDED, MeshFacts, survey
-from polydg_mpi.mesh.model import Mesh
+from polydg_mpi.mesh.data import tile_arrays
+from polydg_mpi.mesh.faces import BOUNDARY
+from polydg_mpi.mesh.facts import FOLDED, PERIODIC, MeshFacts, survey
+from polydg_mpi.mesh.model import AnyMesh
 from polydg_mpi.mesh.part import Part
+from polydg_mpi.mesh.periodic import join_periodic
+from polydg_mpi.mesh.simplices import Simplices
+from polydg_mpi.mesh.tiling import Links, Tiling
 from polydg_mpi.parallel import Comm, Halo, by_rank, positions
 
 T = TypeVar("T")
 
 
 class Parcel(NamedTuple):
-    """Simplices in transit. `columns` has a row for each; "nodes" are positions in `node_ids` and `points`."""
+    """Tiles in transit. `columns` has a row for each."""
 
-    node_ids: Ints
-    points: Floats
+    tiling: Tiling
     columns: dict[str, Ints]
+
+    def take(self, rows: Ints) -> "Parcel":
+        return Parcel(
+            self.tiling.take(rows), {name: column.take(rows, axis=0) for name, column in self.columns.items()}
+        )
 
 
 _ARRAY = "array "
 
 
 def distribute(
-    comm: Comm, mesh: Mesh | None, sizes: Callable[[Ints], Ints] = np.ones_like, arrays: Collection[str] = ()
+    comm: Comm, mesh: AnyMesh | None, sizes: Callable[[Ints], Ints] = np.ones_like, arrays: Collection[str] = ()
 ) -> Part:
-    """Share the root's mesh. `sizes` gives the unknowns of elements from their materials; `arrays` names cell data."""
-    facts = comm.broadcast(None if mesh is None else (surveyed := survey(mesh))[0])
+    """Share the root's mesh. `sizes` gives the unknowns of elements from their materials; `arrays` names its data."""
+    with comm.together():
+        surveyed = None if mesh is None else survey(mesh)
+    facts = comm.broadcast(surveyed and surveyed.facts)
     assert facts is not None
-    if mesh is None:
+    if mesh is None or surveyed is None:
         return unpack(comm, facts, [comm.receive(0)])
-    _, boundary, pieces = surveyed
     elements, materials = mesh.elements[mesh.cell_of].astype(np.int32), mesh.materials[mesh.cell_of]
     owners = np.zeros(facts.n_elements, np.int32)
     if comm.size > 1:
         unknowns = np.empty(facts.n_elements)
         unknowns[elements] = sizes(materials)
-        starts, neighbours = _element_graph(mesh.twins, elements, facts)
+        starts, neighbours = _element_graph(surveyed.twins, elements, facts)
         work = unknowns**2 * (2 + np.diff(starts)) + 4 * unknowns * np.bincount(elements)
         owners = _partition(starts, neighbours, work, comm.size)
     columns = {
-        "id": np.arange(facts.n_simplices, dtype=np.int32),
-        "nodes": mesh.simplices,
+        "id": np.arange(facts.n_tiles, dtype=np.int32),
         "element": elements,
         "owner": owners[elements],
-        "piece": pieces[elements],
+        "piece": surveyed.pieces[elements],
         "material": materials,
-        "boundary": boundary,
+        "boundary": surveyed.classes,
     }
-    for name in set(arrays) & mesh.cell_data.keys():
-        columns[_ARRAY + name] = mesh.cell_data[name].reshape(mesh.n_cells, -1)[mesh.cell_of].astype(float)
-    whole = Parcel(np.arange(len(mesh.points)), mesh.points, columns)
+    for name in set(arrays) & facts.arrays.keys():
+        columns |= {_ARRAY + own: values for own, values in tile_arrays(mesh, name).items()}
+    whole, links = Parcel(mesh.tiling, columns), Links(surveyed.twins)
     if comm.size == 1:
         return unpack(comm, facts, [whole])
     shares, nothing = by_rank(columns["owner"]), np.zeros(0, np.int64)
     for rank in range(1, comm.size):  # one at a time, so that the root never holds the mesh twice
-        comm.send(_cut(whole, mesh.twins, shares.get(rank, nothing)), rank)
-    return unpack(comm, facts, [_cut(whole, mesh.twins, shares.get(0, nothing))])
+        comm.send(_cut(whole, links, shares.get(rank, nothing)), rank)
+    return unpack(comm, facts, [_cut(whole, links, shares.get(0, nothing))])
 
 
 def balanced_owners(part: Part, work: Floats) -> Ints:
@@ -81,25 +89,24 @@ def balanced_owners(part: Part, work: Floats) -> Ints:
 
 
 def parcel_of(part: Part) -> Parcel:
-    """The part's simplices, ghosts included."""
+    """The part's tiles, ghosts included."""
     columns = {
-        "id": part.simplex_ids,
-        "nodes": part.simplices,
+        "id": part.tile_ids,
         "element": part.element_ids[part.element_of],
         "owner": part.owners[part.element_of],
         "piece": part.pieces[part.element_of],
         "material": part.materials,
         "boundary": part.boundary,
     }
-    return Parcel(part.node_ids, part.points, columns | {_ARRAY + name: a for name, a in part.arrays.items()})
+    return Parcel(part.tiling, columns | {_ARRAY + name: a for name, a in part.arrays.items()})
 
 
 def migrate(part: Part, owners: Ints) -> Part:
     """The part that results when each owned element goes to its rank in `owners`."""
     whole = parcel_of(part)
     whole.columns["owner"] = part.halo.extend(owners)[part.element_of]
-    shares = {part.comm.rank: np.zeros(0, np.int64)} | by_rank(whole.columns["owner"][: part.n_simplices])
-    parcels = part.comm.exchange({rank: _cut(whole, part.twins, rows) for rank, rows in shares.items()})
+    shares = {part.comm.rank: np.zeros(0, np.int64)} | by_rank(whole.columns["owner"][: part.n_tiles])
+    parcels = part.comm.exchange({rank: _cut(whole, part.links, rows) for rank, rows in shares.items()})
     return unpack(part.comm, part.facts, list(parcels.values()))
 
 
@@ -134,56 +141,47 @@ def _graph(first: Ints, second: Ints, count: int) -> tuple[Ints, Ints]:
     return offsets(np.bincount(rows, minlength=count)), columns
 
 
-def _cut(whole: Parcel, twins: Ints, rows: Ints) -> Parcel:
-    """The given simplices, which have one owner, and their neighbours with other owners."""
-    owner, across = whole.columns["owner"], twins[rows]
-    across = across[across >= 0] // twins.shape[1]
-    rows = np.concatenate([rows, np.unique(across[owner[across] != owner[rows[:1]]])])
-    columns = {name: column.take(rows, axis=0) for name, column in whole.columns.items()}
-    used = np.zeros(len(whole.points), bool)
-    used[columns["nodes"]] = True
-    columns["nodes"] = (np.cumsum(used, dtype=np.int32) - 1)[columns["nodes"]]
-    return Parcel(whole.node_ids[used], whole.points[used], columns)
+def _cut(whole: Parcel, links: Links, rows: Ints) -> Parcel:
+    """The given tiles, which have one owner, and their neighbours with other owners."""
+    owner, across, (hanging, facing) = whole.columns["owner"], links.twins[rows], links.pairs()
+    across = np.append(across[across >= 0] // links.twins.shape[1], facing[np.isin(hanging, rows)])
+    return whole.take(np.concatenate([rows, np.unique(across[owner[across] != owner[rows[:1]]])]))
 
 
 def _merge(parcels: list[Parcel]) -> Parcel:
     if len(parcels) == 1:
         return parcels[0]
-    node_ids, first = np.unique(np.concatenate([parcel.node_ids for parcel in parcels]), return_index=True)
-    for parcel in parcels:
-        parcel.columns["nodes"] = np.searchsorted(node_ids, parcel.node_ids).astype(np.int32)[parcel.columns["nodes"]]
     columns = {name: np.concatenate([parcel.columns[name] for parcel in parcels]) for name in parcels[0].columns}
-    once = np.unique(columns["id"], return_index=True)[1]
-    points = np.concatenate([parcel.points for parcel in parcels])[first]
-    return Parcel(node_ids, points, {name: column[once] for name, column in columns.items()})
+    joined = Parcel(parcels[0].tiling.joined([parcel.tiling for parcel in parcels[1:]]), columns)
+    return joined.take(np.unique(columns["id"], return_index=True)[1])
 
 
 def unpack(comm: Comm, facts: MeshFacts, parcels: list[Parcel], in_order: bool = False) -> Part:
-    """The part that these simplices form. If `in_order`, its elements keep the order in which they come. Collective."""
-    node_ids, points, columns = _merge(parcels)
+    """The part that these tiles form. If `in_order`, its elements keep the order in which they come. Collective."""
+    tiling, columns = _merge(parcels)
     grouped = np.argsort(columns["element"], kind="stable")
     starts = run_starts(columns["element"][grouped])
     leaders = grouped[starts[:-1]]
     owned = columns["owner"][leaders] == comm.rank
     # Owned elements follow a space-filling curve, so that neighbours are near in memory; ghosts go by owner.
-    curve = leaders if in_order else _morton(points[columns["nodes"][leaders].T].mean(axis=0), facts.bounds)
+    curve = leaders if in_order else _morton(tiling.centres(leaders), facts.bounds)
     order = np.argsort(np.where(owned, curve, 2**62 + columns["owner"][leaders].astype(np.int64)), kind="stable")
     counts, leaders, n_elements = np.diff(starts)[order], leaders[order], int(owned.sum())
     rows = grouped[ranges(starts[order], counts)]
-    simplices, ids, owners = columns["nodes"].take(rows, axis=0), columns["element"][leaders], columns["owner"][leaders]
-    twins, boundary = match_facets(simplices, len(points)), columns["boundary"].take(rows, axis=0)
+    tiling, ids, owners = tiling.take(rows), columns["element"][leaders], columns["owner"][leaders]
+    (twins, hanging), boundary = tiling.links(), columns["boundary"].take(rows, axis=0)
     if facts.folded:
         twins[boundary == FOLDED] = BOUNDARY
+    if facts.periodic and isinstance(tiling, Simplices):
+        join_periodic(tiling, twins, np.flatnonzero(boundary.ravel() == PERIODIC))
     return Part(
         comm=comm,
         facts=facts,
-        points=points,
-        node_ids=node_ids,
-        simplices=simplices,
-        simplex_ids=columns["id"][rows],
+        tiling=tiling,
+        tile_ids=columns["id"][rows],
         element_of=np.repeat(np.arange(len(order), dtype=np.int32), counts),
         materials=columns["material"][rows],
-        twins=twins[: counts[:n_elements].sum()],
+        links=Links(twins[: counts[:n_elements].sum()], hanging),
         boundary=boundary,
         arrays={name.removeprefix(_ARRAY): a[rows] for name, a in columns.items() if name.startswith(_ARRAY)},
         element_ids=ids,

@@ -1,4 +1,4 @@
-"""Which simplices share a facet, and what is connected to what."""
+"""Which tiles share a facet, and what is connected to what."""
 
 import numpy as np
 
@@ -7,6 +7,7 @@ from polydg_mpi.jit import kernel
 
 BOUNDARY = -1
 CROWDED = -2
+HANGING = -3
 
 
 def facet_corners(dimension: int) -> Ints:
@@ -80,9 +81,9 @@ def match_facets(simplices: Ints, n_nodes: int) -> Ints:
 
 @kernel
 def connected_pieces(twins: Ints, labels: Ints) -> Ints:
-    """Number the sets of simplices that are joined through facets and share a label, in order of first simplex.
+    """Number the sets of tiles that are joined through facets and share a label, in order of first tile.
 
-    `twins` is (simplex, facet) from `match_facets`; `labels` and the result are (simplex,) int64.
+    `twins` is (tile, side); `labels` and the result are (tile,) int64.
     """
     count, width = twins.shape
     root = np.empty(count, np.int64)

@@ -20,27 +20,12 @@ def cell_links(twins: Ints, cell_of: Ints, materials: Ints) -> tuple[Ints, Ints]
         cell = cell_of[s]
         for k in range(width):
             if twins[s, k] >= 0:
-                other = cell_of[twins[s, k] // 4 if width == 4 else twins[s, k] // 3]
+                other = cell_of[twins[s, k] // 4 if width == 4 else twins[s, k] // width]
                 if other != cell and materials[other] == materials[cell]:
                     neighbours[found] = other
                     found += 1
         starts[cell + 1] = found
     return starts, neighbours[:found]
-
-
-@kernel
-def cell_centres(points: Floats, simplices: Ints, volumes: Floats, cell_of: Ints, totals: Floats) -> Floats:
-    """(cell, 3) centroids, from (simplex,) volumes and their (cell,) totals. In 2D the last coordinate is 0."""
-    count, width = simplices.shape
-    centres = np.zeros((len(totals), 3))
-    for s in range(count):
-        share = volumes[s] / (totals[cell_of[s]] * width)
-        for axis in range(width - 1):
-            total = 0.0
-            for corner in range(width):
-                total += points[simplices[s, corner], axis]
-            centres[cell_of[s], axis] += share * total
-    return centres
 
 
 @kernel

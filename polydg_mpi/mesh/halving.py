@@ -9,8 +9,8 @@ import numpy as np
 
 from polydg_mpi.arrays import Bools, Floats, Ints, run_starts
 from polydg_mpi.jit import kernel
-from polydg_mpi.mesh.faces import facet_nodes
 from polydg_mpi.mesh.graph_kernels import components, flood, members
+from polydg_mpi.mesh.tiling import Tiling
 
 FOLDED_FROM = 0.5
 """An element spans a fold if its `fold_depths` are above this."""
@@ -38,15 +38,12 @@ class Walls(NamedTuple):
     dimension: int
 
     @classmethod
-    def of(cls, points: Floats, simplices: Ints, facets: Ints, cells: Ints) -> "Walls":
-        """From facets numbered simplex · (d + 1) + k."""
-        d, points = points.shape[1], np.pad(points, ((0, 0), (0, 3 - points.shape[1])))
-        corners = points.take(facet_nodes(simplices, facets).T, axis=0)
-        normals = np.cross(corners[1] - corners[0], corners[2] - corners[0] if d == 3 else [0, 0, 1])
-        lengths, outwards = np.linalg.norm(normals, axis=1), corners[0] - points[simplices.ravel()[facets]]
-        normals /= np.copysign(lengths, np.einsum("fa,fa->f", normals, outwards))[:, None]
-        areas = lengths / (d - 1)
-        return cls(cells, areas, areas ** (1 / (d - 1)), corners.mean(axis=0), normals, d)
+    def of(cls, tiling: Tiling, facets: Ints, cells: Ints) -> "Walls":
+        d, (corners, normals, areas) = tiling.dimension, tiling.facets(facets)
+        centres, normals = (
+            np.pad(vectors.T, ((0, 0), (0, 3 - d))).copy() for vectors in (corners.mean(axis=2), normals)
+        )
+        return cls(cells, areas, areas ** (1 / (d - 1)), centres, normals, d)
 
     def take(self, rows: Ints) -> "Walls":
         return self._replace(**{name: getattr(self, name)[rows] for name in self._fields[:-1]})

@@ -7,24 +7,21 @@ import numpy as np
 from polydg_mpi.arrays import Floats, Ints, run_starts
 from polydg_mpi.mesh.cells import listed_cells
 from polydg_mpi.mesh.contacts import boundary_faces
+from polydg_mpi.mesh.data import array_names
 from polydg_mpi.mesh.faces import connected_pieces
-from polydg_mpi.mesh.kinds import find_rows
-from polydg_mpi.mesh.model import Mesh
+from polydg_mpi.mesh.model import AnyMesh, Mesh, VoxelMesh
 
 
-def element_quality(mesh: Mesh) -> dict[str, Floats]:
+def element_quality(mesh: AnyMesh) -> dict[str, Floats]:
     """Name → (element,) values.
 
     `size` is the diagonal of the bounding box and `fill` the volume over that box's. `faces` counts one for each
     neighbouring element and one for each cell's face on the boundary.
     """
-    count, width = mesh.n_elements, mesh.dimension + 1
+    count, width = mesh.n_elements, mesh.tiling.sides
     owners = mesh.elements[mesh.cell_of].astype(np.int64)
     order = np.argsort(owners, kind="stable")
-    nodes, starts = mesh.simplices[order].ravel(), width * run_starts(owners[order])[:-1]
-    extents = np.array(
-        [np.maximum.reduceat(x := axis[nodes], starts) - np.minimum.reduceat(x, starts) for axis in mesh.points.T]
-    )
+    extents = np.ptp(mesh.tiling.take(order).bounds(run_starts(owners[order])), axis=0).T
     volumes = np.bincount(owners, mesh.volumes)
     others = np.where(mesh.twins >= 0, owners[mesh.twins // width], owners[:, None])
     pairs = np.unique((owners[:, None] * count + others)[others != owners[:, None]])
@@ -39,13 +36,17 @@ def element_quality(mesh: Mesh) -> dict[str, Floats]:
     }
 
 
-def describe(mesh: Mesh) -> dict[str, Any]:
+def describe(mesh: AnyMesh) -> dict[str, Any]:
     """What `polydg mesh info` shows, ready for JSON. Tags map to their numbers of cells or faces."""
     cells, quality = listed_cells(mesh), element_quality(mesh)
     kinds: dict[str, int] = {}
     for block in cells.blocks:
         kinds[block.name] = kinds.get(block.name, 0) + len(block.cells)
-    _, facets, face_of = boundary_faces(mesh)
+    (numbers, _, face_of), tagged = boundary_faces(mesh), mesh.tagged_numbers()
+    moments = mesh.centroids[:, : mesh.dimension] * mesh.cell_volumes[:, None]
+    tags, material_of = np.unique(mesh.materials, return_inverse=True)
+    volumes = np.bincount(material_of, mesh.cell_volumes)
+    centroids = np.transpose([np.bincount(material_of, moment) / volumes for moment in moments.T])
     return {
         "dimension": mesh.dimension,
         "nodes": len(cells.points),
@@ -53,15 +54,20 @@ def describe(mesh: Mesh) -> dict[str, Any]:
         "kinds": kinds,
         "elements": mesh.n_elements,
         "volume": float(mesh.volumes.sum()),
-        "pieces": int(connected_pieces(mesh.twins, np.zeros(len(mesh.simplices), np.int64)).max()) + 1,
-        "bounds": {"min": mesh.points.min(axis=0).tolist(), "max": mesh.points.max(axis=0).tolist()},
+        "pieces": int(connected_pieces(mesh.twins, np.zeros(len(mesh.twins), np.int64)).max()) + 1,
+        "bounds": dict(zip(("min", "max"), mesh.bounds.tolist())),
         "materials": _counts(mesh.materials),
+        "material_volumes": dict(zip(map(str, tags), volumes.tolist())),
+        "material_centroids": dict(zip(map(str, tags), centroids.tolist())),
         "material_names": {str(name): [int(tag) for tag in tags] for name, tags in mesh.material_groups.items()},
         "boundaries": _counts(np.concatenate([mesh.facet_tags[:0], *(group.tags for group in cells.faces)])),
         "boundary_names": {name: int(tag) for name, tag in mesh.boundary_names.items()},
-        "untagged_boundary_faces": len(np.unique(face_of[find_rows(facets, mesh.tagged_facets) < 0])),
-        "interior_tags": np.unique(mesh.facet_tags[find_rows(mesh.tagged_facets, facets) < 0]).tolist(),
-        "cell_arrays": list(mesh.cell_data),
+        "untagged_boundary_faces": len(np.unique(face_of[~np.isin(numbers, tagged)])),
+        "interior_tags": np.unique(mesh.facet_tags[~np.isin(tagged, numbers)]).tolist(),
+        "cell_arrays": array_names(mesh.cell_data),
+        "point_arrays": array_names(mesh.point_data),
+        "periodic_sides": len(mesh.periodic) if isinstance(mesh, Mesh) else 0,
+        **({"image_shape": list(mesh.boxes.grid.shape)} if isinstance(mesh, VoxelMesh) else {}),
         "quality": {
             "size_spread": float(quality["size"].max() / quality["size"].min()),
             **{

@@ -9,9 +9,12 @@ import numpy as np
 from polydg_mpi.arrays import Floats, Ints, offsets
 from polydg_mpi.errors import InputError
 from polydg_mpi.mesh.cells import CellMesh, listed_cells
+from polydg_mpi.mesh.data import with_new_nodes
 from polydg_mpi.mesh.kinds import FACES, AnyBlock, Block, TaggedFaces, find_rows, first_rows, join_blocks, row_ids
 from polydg_mpi.mesh.limits import require_room
-from polydg_mpi.mesh.model import Mesh, signed_volumes
+from polydg_mpi.mesh.model import AnyMesh, VoxelMesh
+from polydg_mpi.mesh.periodic import periodic_order
+from polydg_mpi.mesh.simplices import signed_volumes
 from polydg_mpi.mesh.splitting import sort_rows
 from polydg_mpi.monitor import Monitor
 
@@ -51,8 +54,8 @@ _SOLIDS = {4: "tetra", 5: "pyramid", 6: "prism", 8: "hexahedron"}
 _FACE_NAMES = {2: "line", 3: "triangle", 4: "quadrilateral"}
 
 
-def refine(mesh: Mesh, times: int, monitor: Monitor | None = None) -> Mesh:
-    """Halve all edges `times` times. The new cells inherit tags and cell arrays.
+def refine(mesh: AnyMesh, times: int, monitor: Monitor | None = None) -> AnyMesh:
+    """Halve all edges `times` times. The new cells inherit tags and arrays.
 
     Each new cell is an element, unless the mesh groups its cells: those elements are kept.
     """
@@ -61,14 +64,16 @@ def refine(mesh: Mesh, times: int, monitor: Monitor | None = None) -> Mesh:
         raise InputError(f"the number of refinements must be a whole number from 0 up, not {times}")
     if times == 0:
         return mesh
-    count = len(mesh.simplices) << mesh.dimension * min(int(times), 32)
+    count = len(mesh.tiling) << mesh.dimension * min(int(times), 32)
     require_room(count, f"{mesh.source}, refined {times} times,", "Refine fewer times")
+    if isinstance(mesh, VoxelMesh):
+        return _refined_voxels(mesh, int(times))
     cells = listed_cells(mesh)
     if not all(_is_regular(cells.points, block) for block in cells.blocks) or _has_cut_faces(cells):
         cells = listed_cells(mesh, split=True)
         monitor.notice(
             f"{mesh.source}: general polytopes, dented cells and halved faces have no regular subdivision, so "
-            f"the cells are cut into {len(mesh.simplices)} simplices, and those are refined"
+            f"the cells are cut into {len(mesh.tiling)} simplices, and those are refined"
         )
     if mesh.n_elements < mesh.n_cells:
         cells = replace(cells, elements=mesh.elements[mesh.cell_of] if cells.n_cells > mesh.n_cells else mesh.elements)
@@ -80,7 +85,20 @@ def refine(mesh: Mesh, times: int, monitor: Monitor | None = None) -> Mesh:
         cells = replace(cells, elements=None)
     for _ in range(int(times)):
         cells = _subdivide(cells)
-    return cells.to_mesh()
+    if cells.periodic:
+        cells = cells.renumbered(*periodic_order(len(cells.points), cells.periodic))
+    return cells.to_mesh().with_labels(scale=mesh.scale)
+
+
+def _refined_voxels(mesh: VoxelMesh, times: int) -> VoxelMesh:
+    """An image has no tagged facets and no agglomerates yet when it is refined."""
+    boxes = mesh.boxes
+    for _ in range(times):
+        boxes = boxes.halved(np.arange(len(boxes)))[0]
+    cells, children = np.arange(len(boxes), dtype=np.int32), len(boxes) // mesh.n_cells
+    data = {name: values.repeat(children, axis=0) for name, values in mesh.cell_data.items()}
+    materials = mesh.materials.repeat(children)
+    return replace(mesh, boxes=boxes, cell_of=cells, elements=cells, materials=materials, cell_data=data)
 
 
 def _digits(word: str) -> list[int]:
@@ -123,7 +141,9 @@ def _subdivide(cells: CellMesh) -> CellMesh:
         for block in cells.blocks
     ]
     parents += [(_FACE_NAMES[nodes.shape[1]], nodes) for nodes, _ in cells.faces]
-    points, nodes_of = _new_nodes(cells.points, parents)
+    nodes_of, new_nodes = _new_nodes(len(cells.points), parents)
+    for rows in new_nodes:
+        cells = _with_means(cells, rows)
     children = [
         [np.column_stack([nodes[word] for word in child.split()]) for child in _CHILDREN[name]]
         for (name, _), nodes in zip(parents, nodes_of)
@@ -143,7 +163,6 @@ def _subdivide(cells: CellMesh) -> CellMesh:
     )
     return replace(
         cells,
-        points=points,
         blocks=tuple(block.select(np.argsort(block.cells, kind="stable")) for block in join_blocks(blocks)),
         materials=cells.materials[parent],
         faces=faces,
@@ -161,8 +180,27 @@ def _shortest_diagonal_first(points: Floats, tetrahedra: Ints) -> Ints:
     return np.take_along_axis(tetrahedra, orders[shortest], axis=1)
 
 
-def _new_nodes(points: Floats, parents: Sequence[tuple[str, Ints]]) -> tuple[Floats, list[dict[str, Ints]]]:
-    """All (node, axis) points, and for each (name, (row, corner) nodes) of the parents: word → (row,) nodes."""
+def _with_means(cells: CellMesh, parents: Ints) -> CellMesh:
+    """With further nodes, at the means of (node, parent) parents."""
+    count, periodic = len(cells.points), []
+    for pairs in cells.periodic:
+        match = np.full(count, -1)
+        match[pairs[:, 0]] = pairs[:, 1]
+        near = np.flatnonzero((match[parents] >= 0).all(axis=1))
+        found = find_rows(np.sort(match[parents[near]], axis=1), parents)
+        periodic.append(np.vstack([pairs, count + np.column_stack([near, found])[found >= 0]]))
+    return replace(
+        cells,
+        points=np.concatenate([cells.points, cells.points[parents].mean(axis=1)]),
+        point_data=with_new_nodes(cells.point_data, parents, np.broadcast_to(1 / parents.shape[1], parents.shape)),
+        periodic=tuple(periodic),
+    )
+
+
+def _new_nodes(count: int, parents: Sequence[tuple[str, Ints]]) -> tuple[list[dict[str, Ints]], list[Ints]]:
+    """For each (name, (row, corner) nodes) of the parents: word → (row,) nodes. And for each count of corners, the
+    (node, corner) nodes that the new ones are the means of; they follow the `count` old ones."""
+    new_nodes = []
     words = [sorted(set(" ".join(_CHILDREN[name]).split())) for name, _ in parents]
     nodes_of = [{str(k): column for k, column in enumerate(nodes.T)} for _, nodes in parents]
     for size in (2, 4, 8):
@@ -171,9 +209,10 @@ def _new_nodes(points: Floats, parents: Sequence[tuple[str, Ints]]) -> tuple[Flo
             continue
         sets = [parents[k][1][:, _digits(word)] for k, word in wanted]
         rows = np.concatenate(sets) if size == 8 else sort_rows(np.concatenate(sets))
-        ids = row_ids(rows[:, 0::2].astype(np.int64) * len(points) + rows[:, 1::2])
-        numbers = np.split((len(points) + ids).astype(np.int32), np.cumsum([len(part) for part in sets]))
+        ids = row_ids(rows[:, 0::2].astype(np.int64) * count + rows[:, 1::2])
+        numbers = np.split((count + ids).astype(np.int32), np.cumsum([len(part) for part in sets]))
         for (k, word), part in zip(wanted, numbers):
             nodes_of[k][word] = part
-        points = np.concatenate([points, points[rows[first_rows(ids)]].mean(axis=1)])
-    return points, nodes_of
+        new_nodes.append(rows[first_rows(ids)])
+        count += len(new_nodes[-1])
+    return nodes_of, new_nodes

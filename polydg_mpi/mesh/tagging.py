@@ -1,15 +1,16 @@
 """Tags for the cells or boundary faces that meet a condition."""
 
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 
 from polydg_mpi.arrays import Bools, Floats, Ints
 from polydg_mpi.errors import InputError
-from polydg_mpi.mesh.cells import position
+from polydg_mpi.mesh.cells import CellMesh, position
 from polydg_mpi.mesh.contacts import boundary_faces
 from polydg_mpi.mesh.kinds import find_rows
-from polydg_mpi.mesh.model import Mesh, Tag
+from polydg_mpi.mesh.model import AnyMesh, M, Mesh, Tag
 from polydg_mpi.monitor import Monitor
 from polydg_mpi.names import spellings
 
@@ -17,9 +18,13 @@ Condition = Callable[[Floats, Ints], Bools]
 """(axis, item) centroids and (item,) materials → (item,) whether each is selected."""
 
 
-def tag_cells(mesh: Mesh, tag: Tag, inside: Condition) -> Mesh:
+def tag_cells(mesh: M, tag: Tag, inside: Condition) -> M:
     """Give a material to the cells whose centroid meets the condition. `tag` is a number, or a new or known name."""
-    centroids = _centroids(mesh.points, mesh.simplices, mesh.volumes, mesh.cell_of)
+    centroids = (
+        _centroids(mesh.points, mesh.simplices, mesh.volumes, mesh.cell_of)
+        if isinstance(mesh, Mesh)
+        else mesh.centroids.T[: mesh.dimension]
+    )
     chosen = _select(mesh, inside, centroids, mesh.materials, f"cell for the region {tag}")
     groups = dict(mesh.material_groups)
     key = _spelling(tag, groups)
@@ -35,22 +40,52 @@ def tag_cells(mesh: Mesh, tag: Tag, inside: Condition) -> Mesh:
     return mesh.with_labels(materials=materials, material_groups=groups)
 
 
-def tag_faces(mesh: Mesh, tag: Tag, inside: Condition) -> Mesh:
+def tag_faces(mesh: M, tag: Tag, inside: Condition) -> M:
     """Give a tag, in place of their old ones, to the boundary faces whose centroid meets the condition."""
     numbers, facets, face_of = boundary_faces(mesh)
-    edges = mesh.points[facets[:, 1:]] - mesh.points[facets[:, :1]]
-    areas = np.linalg.norm(np.cross(edges[:, 0], edges[:, 1]) if mesh.dimension == 3 else edges[:, 0], axis=1)
     materials = np.empty(face_of.max() + 1, mesh.materials.dtype)
-    materials[face_of] = mesh.materials[mesh.cell_of[numbers // (mesh.dimension + 1)]]
-    centroids = _centroids(mesh.points, facets, areas, face_of)
-    chosen = facets[_select(mesh, inside, centroids, materials, f"boundary face for the tag {tag}")[face_of]]
+    materials[face_of] = mesh.materials[mesh.cell_of[numbers // mesh.tiling.sides]]
+    if isinstance(mesh, Mesh):
+        centroids = _centroids(mesh.points, facets, mesh.tiling.facet_measures(numbers), face_of)
+    else:
+        centroids = mesh.tiling.facets(numbers).corners[:, :, [0, -1]].mean(axis=2)
+    is_chosen = _select(mesh, inside, centroids, materials, f"boundary face for the tag {tag}")[face_of]
     names, key = dict(mesh.boundary_names), _spelling(tag, mesh.boundary_names)
     number = names.setdefault(key, _spare_face_tag(mesh)) if isinstance(key, str) else key
-    kept = find_rows(mesh.tagged_facets, chosen) < 0
+    kept = ~np.isin(mesh.tagged_numbers(), numbers[is_chosen])
     return mesh.with_labels(
-        tagged_facets=np.concatenate([mesh.tagged_facets[kept], chosen]),
-        facet_tags=np.concatenate([mesh.facet_tags[kept], np.full(len(chosen), number)]),
+        tagged_facets=np.concatenate([mesh.tagged_facets[kept], facets[is_chosen]]),
+        facet_tags=np.concatenate([mesh.facet_tags[kept], np.full(is_chosen.sum(), number)]),
         boundary_names=names,
+    )
+
+
+def tag_listed_faces(mesh: Mesh, listed: CellMesh, monitor: Monitor) -> Mesh:
+    """Add the tags of the faces that another file lists on the same nodes. Its faces lose their old tags."""
+    from scipy.spatial import cKDTree
+
+    used = np.unique(np.concatenate([faces.nodes for faces in listed.faces], axis=None))
+    distances, nearest = cKDTree(mesh.points).query(listed.points[used, : mesh.dimension] * mesh.scale)
+    if (far := distances > 1e-6 * np.ptp(mesh.bounds, axis=0).max()).any():
+        raise InputError(
+            f"{listed.source}: {far.sum():,} of its faces' nodes are no nodes of {mesh.source}, the first at "
+            f"{position(listed.points[used[far][0]])}. Export both files from the same mesh"
+        )
+    nodes = np.full(len(listed.points), -1, np.int32)
+    nodes[used] = nearest
+    moved = replace(listed, points=mesh.points, faces=tuple(f._replace(nodes=nodes[f.nodes]) for f in listed.faces))
+    facets, tags = moved.tagged_facets()
+    if (stray := mesh.with_labels(tagged_facets=facets, facet_tags=tags).tagged_numbers() < 0).any():
+        raise InputError(
+            f"{listed.source}: {stray.sum():,} of its faces are no side of any cell of {mesh.source}. Export both "
+            "files from the same mesh"
+        )
+    kept = find_rows(mesh.tagged_facets, facets) < 0
+    monitor.info(f"{listed.source} gives the face tags {', '.join(map(str, np.unique(tags)[:20]))}")
+    return mesh.with_labels(
+        tagged_facets=np.concatenate([mesh.tagged_facets[kept], facets]),
+        facet_tags=np.concatenate([mesh.facet_tags[kept], tags]),
+        boundary_names=mesh.boundary_names | listed.boundary_names,
     )
 
 
@@ -78,7 +113,7 @@ def tag_node_sets(mesh: Mesh, sets: dict[str, tuple[int, Ints]], monitor: Monito
     return mesh
 
 
-def _spare_face_tag(mesh: Mesh) -> int:
+def _spare_face_tag(mesh: AnyMesh) -> int:
     return max([int(mesh.facet_tags.max(initial=0)), *mesh.boundary_names.values()]) + 1
 
 
@@ -107,7 +142,7 @@ def _centroids(points: Floats, simplices: Ints, measures: Floats, owners: Ints) 
     )
 
 
-def _select(mesh: Mesh, inside: Condition, centroids: Floats, materials: Ints, what: str) -> Bools:
+def _select(mesh: AnyMesh, inside: Condition, centroids: Floats, materials: Ints, what: str) -> Bools:
     chosen = np.broadcast_to(np.asarray(inside(centroids, materials), bool), materials.shape)
     if not chosen.any():
         raise InputError(

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import is_dataclass
 from numbers import Real
 from typing import Any
 
@@ -10,16 +9,17 @@ import numpy as np
 
 from polydg_mpi.errors import InputError
 from polydg_mpi.expressions.field import Field, formula_array
-from polydg_mpi.expressions.parse import VARIABLES, parse_tensor
+from polydg_mpi.expressions.parse import RESERVED, VARIABLES, Tensor, parse_tensor, words
 from polydg_mpi.expressions.rounding import tolerant
 from polydg_mpi.expressions.tracing import from_callable
-from polydg_mpi.expressions.tree import AXES, ZERO, Expression, number, substitute, variable
+from polydg_mpi.expressions.tree import AXES, ZERO, Expression, number, substitute
+from polydg_mpi.mesh.data import array_word, shadowed
 from polydg_mpi.mesh.facts import MeshFacts
 from polydg_mpi.monitor import Monitor
 from polydg_mpi.names import spellings
-from polydg_mpi.problem.statement import CellArray, Data, Labelled, Layered, Unknown
+from polydg_mpi.problem.arrays import Arrays
+from polydg_mpi.problem.statement import CellArray, Data, Dirichlet, Labelled, Layered, Unknown
 from polydg_mpi.problem.tags import Tags
-from polydg_mpi.space.patches import array_variable
 
 Shaper = Callable[[np.ndarray, int], Any]
 """From a formula as it was given, and its material, to the one that is used. Raises InputError if it does not fit."""
@@ -34,8 +34,12 @@ class Binder:
         self._unknowns: list[str] = []
         self._coefficients: Mapping[str, Data] = {}
         self.materials = Tags.of_materials(facts.source, facts.materials, facts.material_groups)
-        self.boundary = Tags.of_boundary(facts)
+        self.boundary = self.with_held = Tags.of_boundary(facts)
+        """The second also has the faces inside that some unknown holds a value on."""
         self.given: dict[str, Field] = {}
+        self.along_fibres: set[int] = set()
+        """The materials whose conductivity uses their fibres."""
+        self._arrays, self._shadowed = Arrays(facts), set[str]()
         self.zero = self.table(dict.fromkeys(facts.materials, 0.0), "the default 0")
         self.samples: dict[str, Any] = {"z": 0.0, "t": start or 0.0, "tag": float(next(iter(facts.materials)))}
         self.samples |= dict(zip(AXES, facts.samples))
@@ -79,11 +83,14 @@ class Binder:
         return field.map(lambda formula: tolerant(formula, self.facts.samples, self.start or 0.0))
 
     def conditions(self, data: Any, name: str) -> dict[int, Labelled]:
-        """The boundary condition of each class of facets that has one."""
-        assigned = self.boundary.assign(data, name)
-        for tag in _tags_in(data):
-            if spellings(tag, self.boundary.interior):
-                self.monitor.notice(f"Some faces with the tag {tag} lie inside the mesh, and take no condition")
+        """The condition of each class of facets that has one. Faces inside the mesh can hold a value alone."""
+        held = [tag for tag, condition in tagged_conditions(data) if isinstance(condition, Dirichlet)]
+        assigned, self.with_held = self.boundary.holding(held).assign(data, name), self.with_held.holding(held)
+        for tag, _ in tagged_conditions(data):
+            if tag not in held and spellings(tag, self.boundary.inner):
+                self.monitor.notice(
+                    f"Some faces with the tag {tag} lie inside the mesh, and take no condition but a value (DIRI)"
+                )
         return assigned
 
     def vector(self, data: Data, name: str) -> Field:
@@ -107,6 +114,7 @@ class Binder:
         def tensor(formula: np.ndarray, tag: int) -> Any:
             if formula.shape == (2,) and tag in directions:
                 anisotropic.add(tag)
+                self.along_fibres.add(tag)
                 along = directions[tag][:d]
                 projector = np.outer(along, along) / formula_array(sum(directions[tag] ** 2))
                 return formula[1:] * unit + (formula[:1] - formula[1:]) * projector
@@ -143,7 +151,7 @@ class Binder:
         def check(formula: np.ndarray, tag: int) -> Any:
             return formula if formula.shape == (3,) else self._shaped((self.facts.dimension,))(formula, tag)
 
-        directions = self._formulas(self.materials.assign(fibres, "fibres"), check)
+        directions = self._formulas(self.materials.assign(fibres, "fibres"), check, Arrays(self.facts, True))
         if directions:
             lengths = {tag: formula_array(sum(directions.get(tag, np.ones(1)) ** 2)) for tag in self.facts.materials}
             origins = {tag: entry.origin for tag, entry in self.materials.assign(fibres, "fibres").items()}
@@ -157,18 +165,20 @@ class Binder:
         if default is None and (missing := self.facts.materials.keys() - assigned.keys()):
             raise InputError(f"{name} has no value in material {min(missing)}. Give one there, or one for 'all'")
         formulas, origins = ({}, {}) if default is None else (dict(default.formulas), dict(default.origins))
-        formulas |= self._formulas(assigned, shaper)
+        formulas |= self._formulas(assigned, shaper, self._arrays)
         field = self.given[key or name] = Field(
             formulas, origins | {tag: entry.origin for tag, entry in assigned.items()}
         )
+        self._arrays.require_values(field)
         return field
 
-    def _formulas(self, assigned: Mapping[int, Labelled], shaper: Shaper) -> dict[int, np.ndarray]:
+    def _formulas(self, assigned: Mapping[int, Labelled], shaper: Shaper, arrays: Arrays) -> dict[int, np.ndarray]:
         formulas, parsed = {}, {}
         for tag, entry in assigned.items():
             try:
                 if id(entry) not in parsed:
-                    parsed[id(entry)] = formula = _regular(self._expressions(entry.value))
+                    formula = _regular(self._expressions(entry.value, arrays))
+                    parsed[id(entry)] = formula = arrays.expanded(formula, [*self._names, "pi"])
                     formula.flat = [self.materials.expand(e, entry.origin, self.monitor) for e in formula.flat]
                 given = parsed[id(entry)]
                 used = {name for expression in given.flat for name in expression.variables} & self._coefficients.keys()
@@ -186,22 +196,34 @@ class Binder:
                 raise InputError(f"{name} has no value. Give one")
         return field.formulas[tag].item()
 
-    def _expressions(self, value: Any) -> Any:
+    @property
+    def _names(self) -> list[str]:
+        return [*VARIABLES, *self._coefficients, *self._unknowns]
+
+    def _parsed(self, text: str) -> Tensor:
+        taken, arrays = (
+            {*RESERVED, *map(str.lower, self._names)},
+            {array_word(name): name for name in self.facts.arrays},
+        )
+        for word in sorted(taken.intersection(words(text), arrays) - self._shadowed):
+            self._shadowed.add(word)
+            self.monitor.notice(
+                shadowed(word, arrays[word], "the built-in name" if word in RESERVED else "the problem's own")
+            )
+        return parse_tensor(text, variables=self._names, defers=bool(arrays))
+
+    def _expressions(self, value: Any, arrays: Arrays) -> Any:
         value = value.tolist() if isinstance(value, np.ndarray) else value
         if isinstance(value, Expression):
             return value
         if isinstance(value, Real):
             return number(float(value))
         if isinstance(value, str):
-            return parse_tensor(value, variables=[*VARIABLES, *self._coefficients, *self._unknowns])
+            return self._parsed(value)
         if isinstance(value, list | tuple):
-            return [self._expressions(item) for item in value]
+            return [self._expressions(item, arrays) for item in value]
         if isinstance(value, CellArray):
-            if value.name not in self.facts.arrays:
-                known = ", ".join(self.facts.arrays) or "none"
-                raise InputError(f"{self.facts.source} has no cell array '{value.name}'. Its arrays: {known}")
-            entries = [variable(array_variable(value.name, k)) for k in range(self.facts.arrays[value.name])]
-            return entries if len(entries) > 1 else entries[0]
+            return arrays.named(value.name).tolist()
         if callable(value):
             names, count = [*self._coefficients, *self._unknowns], self.facts.samples.shape[1]
             further = {name: np.linspace(0.2, 0.9, count) ** (1 + place / 3) for place, name in enumerate(names)}
@@ -220,11 +242,13 @@ def require_given(field: Field) -> Field:
     return field
 
 
-def _tags_in(data: Any) -> list[Any]:
+def tagged_conditions(data: Any) -> list[tuple[Any, Any]]:
+    """The tags and conditions in a table of boundary conditions."""
     data = data.value if isinstance(data, Labelled) else data
     if isinstance(data, Layered):
-        return [tag for layer in data for tag in _tags_in(layer)]
-    return list(data) if isinstance(data, Mapping) else []
+        return [entry for layer in data for entry in tagged_conditions(layer)]
+    entries = data.items() if isinstance(data, Mapping) else ()
+    return [(tag, entry.value if isinstance(entry, Labelled) else entry) for tag, entry in entries]
 
 
 def _regular(nested: Any) -> np.ndarray:
@@ -236,12 +260,3 @@ def _regular(nested: Any) -> np.ndarray:
 
 def _described(shape: tuple[int, ...]) -> str:
     return f"{' × '.join(map(str, shape))} entries" if shape else "one value"
-
-
-def cell_arrays(data: Any) -> set[str]:
-    """The names of the mesh's cell arrays that the data use."""
-    if isinstance(data, CellArray):
-        return {data.name}
-    data = vars(data) if is_dataclass(data) and not isinstance(data, Expression | type) else data
-    inner = data.values() if isinstance(data, Mapping) else data if isinstance(data, list | tuple) else ()
-    return set().union(*map(cell_arrays, inner))

@@ -38,7 +38,7 @@ class Layered(NamedTuple):
 
 @dataclass(frozen=True)
 class CellArray:
-    """A cell array of the mesh, by name, as fibre directions."""
+    """A cell or point array of the mesh, by a name that a formula may not be able to spell."""
 
     name: str
 

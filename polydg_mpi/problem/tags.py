@@ -28,13 +28,16 @@ def known_field(name: str, known: Collection[str], origin: str) -> str:
 
 
 class Tags(NamedTuple):
-    """`members` maps each number and name to the materials, or boundary classes, that it stands for."""
+    """`members` maps each number and name to the materials, or boundary classes, that it stands for.
+
+    `inner` does the same for the classes of faces inside the mesh.
+    """
 
     kind: str
     source: str
     everything: list[int]
     members: dict[Tag, list[int]]
-    interior: Collection[Tag] = ()
+    inner: Mapping[Tag, list[int]] = {}
 
     @classmethod
     def of_materials(cls, source: str, materials: Collection[int], groups: Mapping[Tag, tuple[int, ...]]) -> "Tags":
@@ -44,15 +47,19 @@ class Tags(NamedTuple):
 
     @classmethod
     def of_boundary(cls, facts: MeshFacts) -> "Tags":
+        def members(classes: list[int]) -> dict[Tag, list[int]]:
+            tags = sorted({tag for number in classes for tag in facts.boundary_classes[number]})
+            found: dict[Tag, list[int]] = {t: [n for n in classes if t in facts.boundary_classes[n]] for t in tags}
+            return found | {name: found[tag] for name, tag in facts.boundary_names.items() if tag in found}
+
         present = [number for number, count in enumerate(facts.boundary_counts) if count]
-        tags = sorted({tag for number in present for tag in facts.boundary_classes[number]})
-        members: dict[Tag, list[int]] = {tag: [n for n in present if tag in facts.boundary_classes[n]] for tag in tags}
-        members |= {name: members[tag] for name, tag in facts.boundary_names.items() if tag in members}
-        interior: list[Tag] = [
-            *facts.interior_tags,
-            *(n for n, tag in facts.boundary_names.items() if tag in facts.interior_tags),
-        ]
-        return cls("boundary", facts.source, present, members, interior)
+        return cls("boundary", facts.source, present, members(present), members(facts.inner_classes))
+
+    def holding(self, tags: Collection[Tag]) -> "Tags":
+        """With the faces inside the mesh among the members of these tags. "all" stays the boundary."""
+        names = [name for tag in tags for name in spellings(tag, self.inner)]
+        added = {name: sorted({*self.members.get(name, []), *self.inner[name]}) for name in names}
+        return self._replace(members=self.members | added)
 
     def find(self, tag: Tag, origin: str) -> list[int]:
         """The materials, or boundary classes, that a tag stands for."""
@@ -62,8 +69,8 @@ class Tags(NamedTuple):
             return self.members[alike[0]]
         known = ", ".join(map(str, list(self.members)[:40])) + ", …" * (len(self.members) > 40)
         cause = f"has no {self.kind} tag {tag}"
-        if tag in self.interior:
-            cause = f"has the tag {tag} on interior faces alone, which take no boundary condition"
+        if spellings(tag, self.inner):
+            cause = f"has the tag {tag} on interior faces alone, which take no condition but a value (DIRI)"
         remedy = f"Its {self.kind} tags are {known}" if known else "It has none: use `all`, or tag faces with FACES"
         raise InputError(f"{origin}: {self.source} {cause}. {remedy}")
 

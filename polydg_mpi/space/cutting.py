@@ -1,19 +1,21 @@
-"""Quadrature for data that jump inside simplices: cut them along the surfaces of the jumps."""
+"""Quadrature for data that jump inside tiles: cut them along the surfaces of the jumps. The pieces are simplices."""
 
 from collections.abc import Callable, Iterator
 from functools import partial
-from itertools import combinations
+from itertools import combinations, permutations
 from typing import NamedTuple
 
 import numpy as np
 
 from polydg_mpi.arrays import Bools, Floats, Ints
+from polydg_mpi.expressions.bounds import enclose
 from polydg_mpi.expressions.calculus import level_sets
 from polydg_mpi.expressions.evaluate import evaluate
 from polydg_mpi.expressions.field import Field
 from polydg_mpi.expressions.rounding import round_off
 from polydg_mpi.expressions.tree import AXES, Expression
 from polydg_mpi.space.patches import Patches, chunks
+from polydg_mpi.space.quadrature import simplex_rule
 
 _FLATNESS = {1: 0.002, 2: 0.002, 3: 0.01}  # a curved surface is cut where it is this flat, relative to the piece
 _MAX_PIECES = 500_000
@@ -45,7 +47,7 @@ def cut(
 
     `degree` is that of the patches' rule.
     """
-    if not surfaces:
+    if not surfaces or not _may_cross(patches, surfaces, time):
         yield patches, slice(None)
         return
     pieces = whole(patches)
@@ -58,24 +60,42 @@ def cut(
     yield from as_patches(patches, degree, pieces)
 
 
+def _may_cross(patches: Patches, surfaces: list[Expression], time: float) -> bool:
+    """False if all the surfaces surely pass by the patches' bounding box."""
+    box = {"z": (np.float64(0),) * 2, "t": (np.float64(time),) * 2}
+    box |= dict(zip(AXES, zip(patches.corners.min(axis=(1, 2)), patches.corners.max(axis=(1, 2)))))
+    bounds = enclose(surfaces, box)
+    return any(bounds[surface][0] <= 0 <= bounds[surface][1] for surface in surfaces)
+
+
+def _simplices_of(patches: Patches) -> Ints:
+    """(piece, corner) the patches' corners that make up simplices. A box has those of Kuhn, along its edges."""
+    m = patches.dimension
+    if patches.corners.shape[2] == m + 1:
+        return np.arange(m + 1)[None]
+    return np.cumsum(np.pad(2 ** np.array([*permutations(range(m))]), ((0, 0), (1, 0))), axis=1)
+
+
 def whole(patches: Patches) -> Pieces:
-    """One piece for each patch."""
-    count, width = patches.corners.shape[1:]
-    return Pieces(patches.corners, np.zeros((count, width)), np.arange(count), np.ones(count))
+    """The patches as simplices, in their order."""
+    count, (each, width) = len(patches.tiles), (simplices := _simplices_of(patches)).shape
+    corners = patches.corners if each == 1 else patches.corners[:, :, simplices].reshape(-1, count * each, width)
+    return Pieces(
+        corners, np.zeros((count * each, width)), np.arange(count).repeat(each), np.full(count * each, 1 / each)
+    )
 
 
 def as_patches(patches: Patches, degree: int, pieces: Pieces) -> Iterator[tuple[Patches, Ints | slice]]:
     """The pieces of these patches in chunks, in order of their parents, and those (patch,) parents."""
-    count, width = patches.corners.shape[1:]
-    if len(pieces.parents) == count:
+    if len(pieces.parents) == len(patches.tiles) * len(_simplices_of(patches)):
         yield patches, slice(None)
         return
-    order = np.argsort(pieces.parents, kind="stable")
-    for rows in chunks(len(order), width - 1, degree):
+    order, rule = np.argsort(pieces.parents, kind="stable"), simplex_rule(patches.dimension, degree)
+    for rows in chunks(len(order), rule):
         corners, _, parents, shares = pieces.take(order[rows])
         normals = None if patches.normals is None else patches.normals[:, parents]
         measures = patches.measures[parents] * shares
-        yield Patches(patches.part, patches.rule, patches.simplices[parents], corners, measures, None, normals), parents
+        yield Patches(patches.part, rule, patches.tiles[parents], corners, measures, None, normals), parents
 
 
 def _level(surface: Expression, time: float, noise: float, points: Floats) -> Floats:

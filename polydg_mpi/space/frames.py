@@ -8,12 +8,13 @@ import numpy as np
 
 from polydg_mpi.arrays import Floats, Ints
 from polydg_mpi.jit import kernel
+from polydg_mpi.mesh.boxes import Boxes
 from polydg_mpi.mesh.part import Part
 
 
 def simplex_frames(part: Part) -> Floats:
     """The frames of simplices, as (owned + ghost element, d + 1, d). ξ_j is the barycentric coordinate λ_j, j ≥ 1."""
-    corners = part.points.take(part.simplices.T, axis=0)
+    corners = part.simplices.points.take(part.simplices.nodes.T, axis=0)
     edges = corners[1:] - corners[0]
     if part.dimension == 2:
         rows = [edges[1, :, ::-1] * [1, -1], edges[0, :, ::-1] * [-1, 1]]
@@ -27,13 +28,18 @@ def box_frames(part: Part) -> Floats:
     """The frames of the elements' bounding boxes, as (element, d + 1, d).
 
     A box follows the element's principal axes where that makes it clearly smaller: a thin oblique element fills little
-    of its axis-parallel box, whose polynomials are then nearly dependent on it.
+    of its axis-parallel box, whose polynomials are then nearly dependent on it. In an image, it follows the grid.
     """
+    if isinstance(part.tiling, Boxes):
+        grid, (low, high) = part.tiling.grid, part.tiling.extents(part.starts, np.eye(part.dimension))
+        origins = (low + high) / 2 @ grid.edges + grid.origin
+        return np.concatenate([grid.inverse * (2 / (high - low))[:, :, None], origins[:, None]], axis=1)
+    points, simplices = part.simplices.points, part.simplices.nodes
     d, (lower, upper) = part.dimension, part.boxes
     centres = (lower + upper) / 2
-    spreads = _covariances(part.points, part.simplices, part.starts, part.volumes, centres)
+    spreads = _covariances(points, simplices, part.starts, part.volumes, centres)
     axes = np.ascontiguousarray(np.linalg.eigh(spreads)[1].transpose(0, 2, 1))
-    low, high = _extents(part.points, part.simplices, part.starts, axes, centres)
+    low, high = _extents(points, simplices, part.starts, axes, centres)
     turned = np.prod(high - low, axis=1) < 0.7 * np.prod(upper - lower, axis=1)
     frames = np.concatenate([np.eye(d) * (2 / (upper - lower))[:, :, None], centres[:, None]], axis=1)
     frames[turned, :d] = (axes * (2 / (high - low))[:, :, None])[turned]

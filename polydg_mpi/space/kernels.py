@@ -191,11 +191,12 @@ def products(
         transforms: R, (element or 1, mode, mode). It is applied to the sums, or at each point if there are few.
         delicate: (element,) where R is so large that it must be applied at each point.
         elements: (side, group).
+        points: those of both sides; or across a periodic face, those of side 0 and then those of side 1.
         factors: α, (trial side, point), times the quadrature weights.
         directions: q, (trial side, axis, point), times the quadrature weights; empty for q = 0.
     """
     (sides, groups), n, d = elements.shape, transforms.shape[1], len(points)
-    m = sides * n
+    m, second = sides * n, points.shape[1] - starts[-1]
     affine, along = np.empty((2 * d, BLOCK)), np.empty((2 * d, BLOCK))
     tests, trials, spare = np.empty(m * BLOCK), np.empty(m * BLOCK), np.empty(max(m * m, n * BLOCK))
     out = np.empty((groups, m * m))
@@ -208,7 +209,7 @@ def products(
             count = min(BLOCK, starts[group + 1] - first)
             for side in range(sides):
                 element, test, trial = elements[side, group], tests[side * n * count :], trials[side * n * count :]
-                affine_values(recurrence[2], frames[element], points, first, count, 1.0, affine)
+                affine_values(recurrence[2], frames[element], points, first + side * second, count, 1.0, affine)
                 basis_values(recurrence, n, affine, count, test)
                 if len(directions):
                     affine_values(recurrence[2], frames[element], directions[side], first, count, 0.0, along)

@@ -1,4 +1,4 @@
-"""The points and small simplices on which a solution is shown."""
+"""The points and small cells on which a solution is shown."""
 
 from functools import cache
 from itertools import permutations, product
@@ -6,6 +6,7 @@ from itertools import permutations, product
 import numpy as np
 
 from polydg_mpi.arrays import Floats, Ints, offsets, ranges, slices
+from polydg_mpi.mesh.boxes import RINGS, Boxes
 from polydg_mpi.space import kernels
 from polydg_mpi.space.patches import Patches, point_patches
 from polydg_mpi.space.space import Space
@@ -14,57 +15,78 @@ MOST_CELLS = 2_000_000  # subdivision stops short of this many in all
 
 
 class Lattice:
-    """The mesh's simplices, subdivided where an element has too few to show its degree. Making it is collective.
+    """The mesh's tiles, subdivided where an element has too few to show its degree. Making it is collective.
 
     Attributes:
         points: (axis, point), in order of element; no point is shared between elements.
         starts: (element + 1,) the first point of each element.
-        simplices: (point,) a simplex that each point lies in.
-        cells: (cell, corner) points.
-        parents: (cell,) the simplex that each is a part of.
+        tiles: (point,) a tile that each point lies in.
+        cells: (cell, corner) points of simplices, or of boxes in the order of mesh files.
+        parents: (cell,) the tile that each is a part of.
     """
 
     def __init__(self, space: Space, degrees: Ints) -> None:
         self.space, part, d = space, space.part, space.dimension
-        counts = np.diff(part.starts)
-        levels = np.ceil(degrees / np.maximum(counts / (2 if d == 2 else 6), 1) ** (1 / d) - 0.25).astype(int)
+        counts, in_a_cube = np.diff(part.starts), 1 if part.facts.grid else 2 if d == 2 else 6
+        levels = np.ceil(degrees / np.maximum(counts / in_a_cube, 1) ** (1 / d) - 0.25).astype(int)
         levels, cap = np.maximum(levels, 1), space.max_degree
         while cap > 1 and part.comm.sum(counts @ np.minimum(levels, cap) ** d) > MOST_CELLS:
             cap -= 1
-        levels = np.minimum(levels, cap)[part.element_of[: part.n_simplices]]
+        levels = np.minimum(levels, cap)
+        if isinstance(part.tiling, Boxes):
+            tiles = np.arange(part.n_tiles)
+            self.points, self.tiles, cells = part.tiling.lattice(tiles, part.starts, levels)
+            self.cells, self.parents = cells[:, RINGS[d]], tiles.repeat(levels[part.element_of[tiles]] ** d)
+        else:
+            self.points, self.tiles, self.cells, self.parents = self._of_simplices(
+                levels[part.element_of[: part.n_tiles]]
+            )
+        self.starts = offsets(np.bincount(part.element_of[self.tiles], minlength=part.n_elements))
+
+    @classmethod
+    def of_centres(cls, space: Space) -> "Lattice":
+        """With one point in the middle of each tile, and no cells."""
+        lattice, part = cls.__new__(cls), space.part
+        lattice.space, lattice.starts, lattice.tiles = space, part.starts, np.arange(part.n_tiles)
+        lattice.points = np.ascontiguousarray(part.tiling.centres(lattice.tiles).T)
+        return lattice
+
+    def _of_simplices(self, levels: Ints) -> tuple[Floats, Ints, Ints, Ints]:
+        """The attributes `points`, `tiles`, `cells` and `parents`, with each edge cut into (simplex,) levels."""
         pieces = [self._corners(np.flatnonzero(levels == 1))]
         pieces += [self._divided(np.flatnonzero(levels == level), level) for level in np.unique(levels[levels > 1])]
         for piece, first in zip(pieces, offsets(np.array([len(piece[1]) for piece in pieces]))):
             piece[2][:] += first
-        points, simplices, self.cells, self.parents = (
-            pieces[0] if len(pieces) == 1 else map(np.concatenate, zip(*pieces))
-        )
-        elements = part.element_of[simplices]
+        points, simplices, cells, parents = pieces[0] if len(pieces) == 1 else map(np.concatenate, zip(*pieces))
         if len(pieces) > 1:
-            order = np.argsort(elements, kind="stable")
-            points, simplices, self.cells = points[order], simplices[order], np.argsort(order)[self.cells]
-        self.points, self.simplices = np.ascontiguousarray(points.T), simplices
-        self.starts = offsets(np.bincount(elements, minlength=part.n_elements))
+            order = np.argsort(self.space.part.element_of[simplices], kind="stable")
+            points, simplices, cells = points[order], simplices[order], np.argsort(order)[cells]
+        return np.ascontiguousarray(points.T), simplices, cells, parents
 
     def _corners(self, chosen: Ints) -> tuple[Floats, Ints, Ints, Ints]:
         part, width = self.space.part, self.space.dimension + 1
-        nodes = part.simplices[chosen].ravel()
+        nodes = part.simplices.nodes[chosen].ravel()
         first = cells = np.arange(len(nodes))
         if not self.space.simplicial:
-            keys = np.repeat(part.element_of[chosen].astype(np.int64), width) * len(part.points) + nodes
+            keys = np.repeat(part.element_of[chosen].astype(np.int64), width) * len(part.simplices.points) + nodes
             _, first, cells = np.unique(keys, return_index=True, return_inverse=True)
-        return part.points[nodes[first]], chosen[first // width], cells.reshape(-1, width).astype(np.int32), chosen
+        return (
+            part.simplices.points[nodes[first]],
+            chosen[first // width],
+            cells.reshape(-1, width).astype(np.int32),
+            chosen,
+        )
 
     def _divided(self, chosen: Ints, level: int) -> tuple[Floats, Ints, Ints, Ints]:
         part, d = self.space.part, self.space.dimension
         weights, cells = _subdivision(d, int(level))
-        points = (weights @ part.points[part.simplices[chosen]]).reshape(-1, d)
+        points = (weights @ part.simplices.points[part.simplices.nodes[chosen]]).reshape(-1, d)
         numbered = (np.arange(len(chosen))[:, None, None] * len(weights) + cells).reshape(-1, d + 1)
         return points, np.repeat(chosen, len(weights)), numbered, np.repeat(chosen, len(cells))
 
     @property
     def patches(self) -> Patches:
-        return point_patches(self.space.part, self.simplices, self.points)
+        return point_patches(self.space.part, self.tiles, self.points)
 
     def rows(self, elements: Ints) -> Ints:
         """The points of these elements."""

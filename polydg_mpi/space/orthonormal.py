@@ -6,7 +6,8 @@ This is the Gram–Schmidt basis of Bassi, Botti, Colombo, Di Pietro and Tesini 
 R is lower triangular, so the basis stays hierarchical.
 
 The Gram matrix G needs no points inside the element. Products of Legendre polynomials are short sums of Legendre
-polynomials, whose integrals over K are integrals over its boundary, by the divergence theorem.
+polynomials, whose integrals over K are integrals over its boundary, by the divergence theorem; or, in an
+image, products of integrals along lines.
 """
 
 from functools import cache
@@ -17,9 +18,9 @@ from polydg_mpi.arrays import Bools, Floats, Ints
 from polydg_mpi.jit import kernel
 from polydg_mpi.mesh.part import Part
 from polydg_mpi.space import kernels
-from polydg_mpi.space.patches import over_cells, over_facets
+from polydg_mpi.space.patches import over_elements, over_facets
 from polydg_mpi.space.polynomials import exponents, polynomials
-from polydg_mpi.space.quadrature import jacobi_recurrence
+from polydg_mpi.space.quadrature import box_rule, jacobi_recurrence
 
 _DELICATE = 3e3  # sums that R is applied to lose a factor R², here 1e7
 
@@ -51,7 +52,7 @@ def _gram_by_points(part: Part, frames: Floats, degree: int, transforms: Floats,
     """The Gram matrices of R ψ by quadrature, as (chosen, mode, mode). `early` applies R at each point."""
     basis = polynomials(part.dimension, degree, False)
     grams, flags = np.zeros((len(chosen), basis.size**2)), np.full(part.n_elements, early)
-    for patches in over_cells(part, 2 * degree, part.simplices_of(chosen)):
+    for patches in over_elements(part, 2 * degree, chosen):
         elements, starts, points = patches.groups
         weights = (patches.weights / part.element_volumes[patches.elements, None]).reshape(1, -1)
         sums = kernels.products(
@@ -62,7 +63,33 @@ def _gram_by_points(part: Part, frames: Floats, degree: int, transforms: Floats,
 
 
 def _gram_by_moments(part: Part, frames: Floats, degree: int) -> Floats:
-    """The lower triangles of G, as (element, mode, mode), from integrals over the boundary.
+    """The lower triangles of G, as (element, mode, mode)."""
+    moments = (_means_on_bricks if part.facts.grid else _means_by_boundary)(part, frames, degree)
+    places, triples = _tables(part.dimension, degree)
+    indices = _three_axes(part.dimension, degree)
+    return _gram(np.ascontiguousarray(moments.T), indices, places, triples).transpose(2, 0, 1).copy()
+
+
+def _means_on_bricks(part: Part, frames: Floats, degree: int) -> Floats:
+    """The means of ψ up to twice this degree, as (element, moment), where the frames follow an image's grid.
+
+    The integral of a Legendre product over a brick is a product of integrals along lines.
+    """
+    d, out = part.dimension, np.zeros((part.n_elements, len(exponents(part.dimension, 2 * degree))))
+    line = polynomials(1, 2 * degree, False)
+    nodes, weights = box_rule(1, 2 * degree)
+    for bricks in over_elements(part, 0, np.arange(part.n_elements), 4096):
+        own = frames[bricks.elements]
+        low, high = (np.einsum("pja,pa->jp", own[:, :d], bricks.corners[:, :, end].T - own[:, d]) for end in (0, -1))
+        points = ((low + high) / 2)[..., None] + ((high - low) / 2)[..., None] * nodes[:, 0]
+        means = line.values(points.reshape(-1, 1)).reshape(-1, *points.shape) @ weights
+        products = bricks.measures * np.prod([means[k, j] for j, k in enumerate(exponents(d, 2 * degree).T)], axis=0)
+        out[bricks.groups[0]] += np.add.reduceat(products, bricks.runs[:-1], axis=1).T
+    return out / part.element_volumes[:, None]
+
+
+def _means_by_boundary(part: Part, frames: Floats, degree: int) -> Floats:
+    """The means of ψ up to twice this degree, as (element, moment), from integrals over the boundary.
 
     ∫_K ψ = ∮ Ψ n·e, where ∂Ψ/∂ξ₁ = ψ and e = ∂x/∂ξ₁. The orthonormal Legendre polynomial L_a has the antiderivative
     L_(a+1) / √((2a + 1)(2a + 3)) − L_(a−1) / √(4a² − 1), without the second term for a = 0.
@@ -76,11 +103,10 @@ def _gram_by_moments(part: Part, frames: Floats, degree: int) -> Floats:
         assert patches.normals is not None
         weights = patches.weights * np.einsum("pa,ap->p", tangents[patches.elements], patches.normals)[:, None]
         surface[patches.groups[0]] += _box_moments(line, indices, frames, *patches.groups, weights.ravel())
-    places, triples = _tables(d, degree)
+    places = _tables(d, degree)[0]
     a, b, c = _three_axes(d, 2 * degree).T
     moments = surface[:, places[a + 1, b, c]] / np.sqrt((2 * a + 1) * (2 * a + 3))
-    moments -= surface[:, places[a - 1, b, c]] * ((a > 0) / np.sqrt(np.abs(4 * a**2 - 1)))
-    return _gram(np.ascontiguousarray(moments.T), _three_axes(d, degree), places, triples).transpose(2, 0, 1).copy()
+    return moments - surface[:, places[a - 1, b, c]] * ((a > 0) / np.sqrt(np.abs(4 * a**2 - 1)))
 
 
 @kernel

@@ -14,19 +14,20 @@ import numpy as np
 
 from polydg_mpi.arrays import Bools, Floats, Ints, ranges, slices
 from polydg_mpi.expressions.bounds import Feature, Interval, affine_parts, enclose, features, magnitude
+from polydg_mpi.expressions.calculus import is_opaque
 from polydg_mpi.expressions.evaluate import evaluate, evaluate_all
 from polydg_mpi.expressions.field import Field
 from polydg_mpi.expressions.tree import AXES, NORMALS, Expression, postorder
 from polydg_mpi.mesh.part import Part
 from polydg_mpi.space.cutting import Pieces, as_patches, bisect, cut, join, jump_surfaces, split_at_planes, whole
-from polydg_mpi.space.patches import Patches, cell_patches, over_cells, over_facets
+from polydg_mpi.space.patches import Patches, cell_patches, over_cells, over_elements, over_facets
 
 _TOLERANCE = 1e-5  # of a rule's error on a piece, relative to the height of the feature
 _MAX_PIECES = 200_000  # that one chunk of patches may gain
 _DEPTH = 26  # halvings of a piece's width
 _SINGULAR_SHARE = 2.0**-10  # no depth resolves a singularity, so its pieces stay this large
 _NEGLIGIBLE = 0.02  # of ∫|f|: a bound, which the true error stays far below
-_GROUP = 16  # simplices that are first tested together
+_GROUP = 16  # tiles that are first tested together
 
 
 @dataclass(frozen=True, eq=False)
@@ -183,7 +184,7 @@ def _gauge(roots: tuple[Expression, ...], time: float, part: Part, degree: int) 
 
 @dataclass(eq=False)
 class _Suspects:
-    """The (simplex,) `marks` of those whose boxes are too sharp for the gauge. `smooth` data have no jumps."""
+    """The (tile,) `marks` of those whose boxes are too sharp for the gauge. `smooth` data have no jumps."""
 
     gauge: _Gauge
     marks: Bools
@@ -192,7 +193,7 @@ class _Suspects:
     _pieces: Pieces | None = None
 
     def pieces(self, part: Part) -> Pieces | None:
-        """Those of all marked simplices, in order of their parents, which are simplices; None if they are many.
+        """Those of all marked tiles, in order of their parents, which are tiles; None if they are many.
 
         Finding a few for each chunk would cost far more than integrating on them.
         """
@@ -208,10 +209,13 @@ class _Suspects:
     def split(self, patches: Patches) -> Pieces:
         if not (self.smooth and patches.are_whole) or (known := self.pieces(patches.part)) is None:
             return join([*_refine(self, patches, _MAX_PIECES)[:2]])
-        marked = self.marks[patches.simplices]
-        first, last = (np.searchsorted(known.parents, patches.simplices[marked], side) for side in ("left", "right"))
+        marked = self.marks[patches.tiles]
+        first, last = (np.searchsorted(known.parents, patches.tiles[marked], side) for side in ("left", "right"))
         parents = np.repeat(np.flatnonzero(marked), last - first)
-        return join([whole(patches).take(~marked), known.take(ranges(first, last - first))._replace(parents=parents)])
+        plain = whole(patches)
+        return join(
+            [plain.take(~marked[plain.parents]), known.take(ranges(first, last - first))._replace(parents=parents)]
+        )
 
 
 _SUSPECTS: WeakKeyDictionary[Part, dict[tuple, _Suspects | None]] = WeakKeyDictionary()
@@ -219,9 +223,9 @@ _GROUP_BOXES: WeakKeyDictionary[Part, tuple[Floats, Floats]] = WeakKeyDictionary
 
 
 def _suspects(fields: Sequence[Field], time: float, part: Part, degree: int) -> _Suspects | None:
-    """None if no simplex is too sharp. The last few answers are kept."""
+    """None if no tile is too sharp. The last few answers are kept."""
     roots = tuple(dict.fromkeys(e for field in fields if field.varies_in_cells for e in field.expressions))
-    if degree == 0 or len(part.simplices) == 0 or not features(roots):
+    if degree == 0 or len(part.tiling) == 0 or not features(roots):
         return None
     time = time if any("t" in root.variables for root in roots) else 0.0
     kept, key = _SUSPECTS.setdefault(part, {}), (roots, time, degree)
@@ -234,25 +238,24 @@ def _suspects(fields: Sequence[Field], time: float, part: Part, degree: int) -> 
 
 
 def _marks(gauge: _Gauge, part: Part) -> Bools:
-    count, width = part.simplices.shape
+    count = len(part.tiling)
     if part not in _GROUP_BOXES:
-        starts = np.arange(0, count * width, _GROUP * width)
-        columns = (axis.take(part.simplices.ravel()) for axis in part.coordinates)
-        ends = np.array([[pick.reduceat(column, starts) for pick in (np.minimum, np.maximum)] for column in columns])
-        _GROUP_BOXES[part] = ends[:, 0], ends[:, 1]
+        low, high = part.tiling.bounds(np.append(np.arange(0, count, _GROUP), count))
+        _GROUP_BOXES[part] = low.T, high.T
     marks = np.repeat(gauge.on_boxes(*_GROUP_BOXES[part]), _GROUP)[:count]
     chosen = np.flatnonzero(marks)
     for rows in slices(len(chosen), 8192):
-        corners = part.coordinates.take(part.simplices[chosen[rows]].T, axis=1)
+        corners = np.ascontiguousarray(part.tiling.corners(chosen[rows]).swapaxes(1, 2))
         marks[chosen[rows]] = gauge.on_boxes(corners.min(axis=1), corners.max(axis=1))
     return marks
 
 
 def _refine(suspects: _Suspects, patches: Patches, most: int) -> tuple[Pieces, Pieces, Floats]:
     """The pieces that suit the rule, those at which a limit stopped the subdivision, and their (piece,) errors."""
-    pieces, marked = whole(patches), suspects.marks[patches.simplices]
+    pieces = whole(patches)
+    marked = suspects.marks[patches.tiles[pieces.parents]]
     done, pieces = [pieces.take(~marked)], pieces.take(marked)
-    rounds = _DEPTH * (patches.corners.shape[2] - 1)
+    rounds = _DEPTH * patches.dimension
     count, errors = 0, np.empty(0)
     while len(pieces.parents):
         errors, levels = suspects.gauge.on_pieces(pieces)
@@ -279,7 +282,7 @@ def subdivide(
     """
     suspects = _suspects(fields, time, part, degree)
     for patches in chunks:
-        if suspects and suspects.marks[patches.simplices].any():
+        if suspects and suspects.marks[patches.tiles].any():
             yield from (smaller for smaller, _ in as_patches(patches, degree, suspects.split(patches)))
         else:
             yield patches
@@ -290,16 +293,27 @@ def _cut(field: Field, time: float, degree: int, chunks: Iterable[Patches]) -> I
     return (pieces for patches in chunks for pieces, _ in cut(patches, degree, surfaces, time))
 
 
+def suits_bricks(field: Field, time: float, part: Part, degree: int) -> bool:
+    """Whether the field is known to be smooth enough for a rule of this degree on an image's bricks."""
+    if jump_surfaces(field) or any(map(is_opaque, field.expressions)):
+        return False
+    roots = tuple(field.expressions)
+    if not (field.varies_in_cells and features(roots) and (gauge := _gauge(roots, time, part, degree))):
+        return True
+    bricks = over_elements(part, 0, np.arange(part.n_elements))
+    return not any(gauge.on_boxes(p.corners.min(axis=2), p.corners.max(axis=2)).any() for p in bricks)
+
+
 def has_peaks(field: Field, time: float, part: Part, degree: int) -> bool:
-    """Whether any of this rank's simplices is subdivided for a rule of this degree. Not collective."""
+    """Whether any of this rank's tiles is subdivided for a rule of this degree. Not collective."""
     if not (suspects := _suspects([field], time, part, degree)):
         return False
-    chunks = _cut(field, time, degree, over_cells(part, degree, np.flatnonzero(suspects.marks[: part.n_simplices])))
+    chunks = _cut(field, time, degree, over_cells(part, degree, np.flatnonzero(suspects.marks[: part.n_tiles])))
     return any((suspects.gauge.on_pieces(whole(patches))[0] > _TOLERANCE).any() for patches in chunks)
 
 
 def is_resolved(field: Field, time: float, part: Part, degree: int, facets: Ints | None = None) -> bool:
-    """Whether subdivision resolves the field on this rank's simplices, or on these facets. Not collective.
+    """Whether subdivision resolves the field on this rank's tiles, or on these facets. Not collective.
 
     It does not if a limit stopped it, and the bounds on the pieces that are left allow an error above 2% of ∫|f|.
     """
@@ -314,7 +328,7 @@ def is_resolved(field: Field, time: float, part: Part, degree: int, facets: Ints
 
     gauge, marks, doubt, total = suspects.gauge, suspects.marks, 0.0, 0.0
     for patches in chunks():
-        if marks[patches.simplices].any() and len((refined := _refine(suspects, patches, _MAX_PIECES))[2]):
+        if marks[patches.tiles].any() and len((refined := _refine(suspects, patches, _MAX_PIECES))[2]):
             _, left, errors = refined
             bounds = gauge.bounds(gauge.roots, left)[0]
             widths = reduce(np.maximum, [bounds[root][1] - bounds[root][0] for root in gauge.roots])

@@ -64,12 +64,12 @@ def products(
 ) -> Floats:
     """Σ [v] (α u + q·∇u) over the points, as (group, test side, test mode, trial side, trial mode)."""
     directions = directions if len(directions) else np.zeros((len(elements), *points.shape))
-    out = []
+    of_sides, out = (points[:, : starts[-1]], points[:, -starts[-1] :]), []
     for sides, group in zip(elements.T, _groups(starts)):
         jumps, trials = [], []
-        for k, sign, alpha, q in zip(sides, (1, -1), factors, directions):
+        for k, sign, x, alpha, q in zip(sides, (1, -1), of_sides, factors, directions):
             r = transforms[k if len(transforms) > 1 else 0]
-            phi, slope = r @ tabulate(recurrence, frames[k], points[:, group], q[:, group])
+            phi, slope = r @ tabulate(recurrence, frames[k], x[:, group], q[:, group])
             jumps.append(sign * phi)
             trials.append(alpha[group] * phi + slope)
         out.append(np.einsum("siq,tjq->sitj", jumps, trials))

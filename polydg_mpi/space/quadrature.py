@@ -45,6 +45,14 @@ def box_rule(dimension: int, degree: int) -> Rule:
     return Rule(np.array(list(product(nodes, repeat=dimension))), reduce(np.kron, [weights] * dimension))
 
 
+@cache
+def corner_rule(dimension: int, degree: int) -> Rule:
+    """`box_rule`, with each point as its multilinear weights (point, 2^d) of the corners, in binary order."""
+    points, weights = box_rule(dimension, degree)
+    signs = np.array(list(product((-1, 1), repeat=dimension)))
+    return Rule(((1 + points[:, None] * signs) / 2).prod(axis=2), weights)
+
+
 def jacobi_recurrence(count: int, alpha: float) -> tuple[Floats, Floats]:
     """The recurrence coefficients a and b, each (count,), of the orthonormal Jacobi polynomials.
 

@@ -13,7 +13,7 @@ from polydg_mpi.arrays import Floats, Ints, offsets, ranges, run_starts
 from polydg_mpi.jit import inline, kernel, prefetch
 from polydg_mpi.space import kernels
 from polydg_mpi.space.compression import compress
-from polydg_mpi.space.patches import Patches, cell_patches, point_patches
+from polydg_mpi.space.patches import Patches, element_patches, patch_counts, point_patches, tile_rule
 from polydg_mpi.space.polynomials import basis_size, basis_sizes, polynomials
 from polydg_mpi.space.quadrature import box_rule, simplex_rule
 from polydg_mpi.space.space import Space
@@ -130,7 +130,7 @@ class PointSet:
 
     @cached_property
     def patches(self) -> Patches:
-        """For evaluating fields. Each point counts as lying in its element's first simplex."""
+        """For evaluating fields. Each point counts as lying in its element's first tile."""
         part, frames = self.space.part, self.space.frames[self.elements]
         inverses = self.spread(np.linalg.inv(frames[:, :-1]).transpose(1, 2, 0))
         points = np.einsum("ajp,pj->ap", inverses, self.rules.points[self._in_rules]) + self.spread(frames[:, -1].T)
@@ -148,14 +148,14 @@ def _shared(space: Space, degree: int, exact: int) -> _Batch:
 
 
 def _chunks(space: Space, exact: int, elements: Ints) -> list[Ints]:
-    points = np.diff(space.part.starts)[elements] * len(simplex_rule(space.dimension, exact).weights)
+    points = patch_counts(space.part)[elements] * len(tile_rule(space.part, space.dimension, exact).weights)
     work = 4 * points + basis_sizes(space.dimension)[exact] ** 2
     return np.split(elements, run_starts(np.cumsum(work) // 1_000_000)[1:-1]) if len(elements) else []
 
 
 def _compressed(space: Space, degree: int, exact: int, elements: Ints) -> _Batch:
     part, d = space.part, space.dimension
-    patches = cell_patches(part, exact, part.simplices_of(elements))
+    patches = element_patches(part, exact, elements)
     _, starts, points = patches.groups
     full = np.diff(starts), points, (patches.weights / part.element_volumes[patches.elements, None]).ravel()
     counts, points, weights = compress(polynomials(d, exact, False), space.frames, elements, *full)

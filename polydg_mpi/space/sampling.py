@@ -7,16 +7,21 @@ import numpy as np
 
 from polydg_mpi.arrays import Bools, Floats, Ints
 from polydg_mpi.expressions.field import Field
-from polydg_mpi.expressions.tree import AXES
+from polydg_mpi.expressions.tree import AXES, array_column
 from polydg_mpi.mesh.part import Part
 from polydg_mpi.space.cutting import cut, jump_surfaces
-from polydg_mpi.space.patches import CHUNK_POINTS, Patches, over_cells, over_facets, over_interfaces
-from polydg_mpi.space.peaks import subdivide
+from polydg_mpi.space.patches import CHUNK_POINTS, Patches, over_cells, over_elements, over_facets, over_interfaces
+from polydg_mpi.space.peaks import subdivide, suits_bricks
 
 
 def facets_of_classes(part: Part, classes: Iterable[int]) -> Ints:
-    """The boundary facets of these classes; see `MeshFacts.boundary_classes`."""
-    return part.boundary_facets[np.isin(part.boundary.ravel()[part.boundary_facets], list(classes))]
+    """The facets of these classes; see `MeshFacts.boundary_classes`."""
+    return part.classified_facets[np.isin(part.boundary.ravel()[part.classified_facets], list(classes))]
+
+
+def joining(part: Part, classes: Iterable[int]) -> Bools:
+    """(facet,) which of the `interfaces` join their elements: all but those of these classes, which hold a value."""
+    return ~np.isin(part.boundary.ravel()[part.interfaces.facets[0]], list(classes))
 
 
 def constant_on(part: Part, field: Field) -> Bools:
@@ -24,7 +29,7 @@ def constant_on(part: Part, field: Field) -> Bools:
     if field.varies_in_cells:
         return np.zeros(part.n_elements, bool)
     keys = [] if field.same_everywhere else [part.materials[:, None]]
-    keys += [array for name, array in part.arrays.items() if any(v.startswith(f"{name}[") for v in field.variables)]
+    keys += [part.arrays[name] for name in {array_column(v)[0] for v in field.variables} - {""}]
     constant = np.ones(part.n_elements, bool)
     for key in keys:
         constant &= (part.reduce(np.minimum, key) == part.reduce(np.maximum, key)).all(axis=1)
@@ -37,12 +42,21 @@ def given_by_cell(part: Part, field: Field) -> bool:
 
 
 def cells_for(
-    field: Field, time: float, part: Part, degree: int, simplices: Ints | None = None, most: int = CHUNK_POINTS
+    field: Field, time: float, part: Part, degree: int, tiles: Ints | None = None, most: int = CHUNK_POINTS
 ) -> Iterator[Patches]:
-    """Simplices, cut where the field jumps and, unless the degree is 0, subdivided where it is too sharp."""
+    """Tiles, cut where the field jumps and, unless the degree is 0, subdivided where it is too sharp."""
     yield from subdivide(
-        [field], time, part, degree, _cut([field], time, degree, over_cells(part, degree, simplices, most))
+        [field], time, part, degree, _cut([field], time, degree, over_cells(part, degree, tiles, most))
     )
+
+
+def elements_for(
+    field: Field, time: float, part: Part, degree: int, elements: Ints, most: int = CHUNK_POINTS
+) -> Iterator[Patches]:
+    """As `cells_for` on whole elements. An image has bricks in place of its tiles, if no data can tell these apart."""
+    if part.facts.grid and not part.arrays and len(elements) and suits_bricks(field, time, part, degree):
+        return over_elements(part, degree, elements, most)
+    return cells_for(field, time, part, degree, part.tiles_of(elements), most)
 
 
 def facets_for(
@@ -72,10 +86,12 @@ def interfaces_for(
     surfaces = jump_surfaces(*fields)
     for (first, second), pairs in over_interfaces(part, degree, chosen, most):
         for pieces, parents in cut(first, degree, surfaces, time):
-            other = second if pieces is first else replace(pieces, simplices=second.simplices[parents])
+            other = second if pieces is first else replace(pieces, tiles=second.tiles[parents])
+            if pieces is not first and part.facts.periodic:
+                other = replace(other, corners=other.corners + (second.corners - first.corners)[:, parents, :1])
             yield [pieces, other], pairs[parents]
 
 
 def one_sided(field: Field, patches: Patches, time: float) -> Floats:
-    """The values on facets, as limits from the inside of their simplices."""
+    """The values on facets, as limits from the inside of their tiles."""
     return field(patches.just_inside() if field.varies_in_cells and jump_surfaces(field) else patches, time)

@@ -13,6 +13,7 @@ import numpy as np
 from polydg_mpi.arrays import Bools, Floats, Ints
 from polydg_mpi.errors import InputError
 from polydg_mpi.mesh.part import Part
+from polydg_mpi.mesh.periodic import COPIES
 from polydg_mpi.space import kernels
 from polydg_mpi.space.bases import from_dubiner
 from polydg_mpi.space.frames import box_frames, simplex_frames
@@ -110,7 +111,7 @@ class Space:
             values = flat.swapaxes(0, 1) @ self.polynomials.values(patches.rule.points[:, 1:])
         else:
             values = kernels.evaluate(self.polynomials.recurrence, self.frames, *patches.groups, flat)
-        return values.reshape(*series.shape[1:-1], len(patches.simplices), len(patches.rule.weights))
+        return values.reshape(*series.shape[1:-1], len(patches.tiles), len(patches.rule.weights))
 
     def values(self, u: Floats, patches: Patches) -> Floats:
         """The values of u, on facets its trace, as (patch, point). Patches in ghosts need u's ghost rows."""
@@ -177,8 +178,9 @@ def linear_modes(space: Space) -> tuple[Floats, Ints | None, Floats | None]:
     in_phi = in_psi @ kernels.invert_lower(transforms)
     if space.simplicial:
         hats = np.vstack([in_phi[0, 0] - in_phi[0, 1:].sum(axis=0), in_phi[0, 1:]])
+        classes = part.simplices.node_ids // (COPIES if part.facts.periodic else 1)
         # Pieces that touch at a corner alone must not share an unknown there.
-        nodes = part.node_ids[part.simplices[:count]] * part.facts.n_pieces + part.pieces[:count, None]
+        nodes = classes[part.simplices.nodes[:count]] * part.facts.n_pieces + part.pieces[:count, None]
         return space.root_volumes[None, :, None], nodes, hats
     affine = np.zeros((count, d + 1, d + 1))
     affine[:, 0, 0] = 1

@@ -15,7 +15,7 @@ from polydg_mpi.mesh.faces import facet_corners
 from polydg_mpi.solvers.blocks import BlockMatrix
 from polydg_mpi.space import kernels
 from polydg_mpi.space.bases import from_dubiner
-from polydg_mpi.space.patches import Patches
+from polydg_mpi.space.patches import Patches, points_of_sides
 from polydg_mpi.space.polynomials import polynomials
 from polydg_mpi.space.quadrature import simplex_rule
 from polydg_mpi.space.space import Space
@@ -56,7 +56,7 @@ def _add_by_quadrature(
     """One matrix product for all the facets between two elements."""
     runs, weights, count = run_starts(keys), sides[0].weights, len(sides)
     elements = np.array([side.elements[runs[:-1]] for side in sides])
-    places = elements, runs * weights.shape[1], sides[0].flat_points
+    places = elements, runs * weights.shape[1], points_of_sides(sides)
     basis = space.polynomials.recurrence, space.frames, space.transforms, space.delicate
     along = np.empty((0, 0, 0)) if directions is None else (directions * weights).reshape(count, space.dimension, -1)
     weighted = (factors * weights).reshape(count, -1)

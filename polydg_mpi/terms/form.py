@@ -11,7 +11,7 @@ from polydg_mpi.arrays import Bools, Floats, Ints
 from polydg_mpi.expressions.field import Field
 from polydg_mpi.solvers.blocks import BlockMatrix
 from polydg_mpi.space.patches import Patches, over_cells
-from polydg_mpi.space.sampling import facets_for, facets_of_classes, interfaces_for, one_sided
+from polydg_mpi.space.sampling import facets_for, facets_of_classes, interfaces_for, joining, one_sided
 from polydg_mpi.space.space import Space
 from polydg_mpi.terms.advection import add_advection, upwind_factors
 from polydg_mpi.terms.coefficients import divergence, non_negative
@@ -56,10 +56,8 @@ class Form:
         symmetric, lifted = self.theta == -1 and not self._flows, method.name == "lifted"
         # Between elements, the lifted form is consistent and stable with a rule that is exact for the fluxes alone.
         self._interface_degree = self.degree - (lifted and not self._flows)
-        self._inner_facets = None
-        if transport.materials is not None:
-            present = part.in_materials(transport.materials)
-            self._inner_facets = np.flatnonzero(present[part.interfaces.pairs].all(axis=0)[part.interfaces.pair_of])
+        self._held_classes = [number for c in transport.conditions if c.dirichlet for number in c.classes]
+        self._inner_facets = self._joined_facets()
         self.matrix = BlockMatrix.zeros(
             part.halo, space.sizes, part.interfaces.pairs, space.size, space.dimension, symmetric
         )
@@ -68,7 +66,7 @@ class Form:
             add_stiffness(space, transport.diffusion, time, blocks)
             constants = None if method.penalty or lifted else self._trace_constants(method.adaptive)
         self.penalty: GivenPenalty | ComputedPenalty | SoftPenalty
-        self.lifting = Lifting(space, blocks, self._dirichlet_facets()) if lifted else None
+        self.lifting = Lifting(space, blocks, facets_of_classes(part, self._held_classes)) if lifted else None
         if constants is not None:
             self.penalty = ComputedPenalty(part.halo.extend(constants))
         elif method.penalty:
@@ -208,9 +206,14 @@ class Form:
         if self._flows or self.lifting is None:
             add_face_terms(self.space, matrix, sides, pairs, factors, directions, self.theta)
 
-    def _dirichlet_facets(self) -> Ints:
-        classes = [number for c in self.transport.conditions if c.dirichlet for number in c.classes]
-        return facets_of_classes(self.space.part, classes)
+    def _joined_facets(self) -> Ints | None:
+        """The interior facets that lie in the unknown's materials and hold no value; None for all. Collective."""
+        part, materials = self.space.part, self.transport.materials
+        if materials is None and set(self._held_classes).isdisjoint(part.facts.inner_classes):
+            return None
+        present = np.ones(len(part.element_ids), bool) if materials is None else part.in_materials(materials)
+        inside = present[part.interfaces.pairs].all(axis=0)[part.interfaces.pair_of]
+        return np.flatnonzero(inside & joining(part, self._held_classes))
 
     def _add_boundary(self, matrix: BlockMatrix) -> None:
         for condition in self.transport.conditions:

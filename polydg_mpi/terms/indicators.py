@@ -7,7 +7,6 @@ import numpy as np
 
 from polydg_mpi.arrays import Bools, Floats
 from polydg_mpi.space.rules import PointSet
-from polydg_mpi.space.sampling import interfaces_for
 from polydg_mpi.terms.form import Form
 from polydg_mpi.terms.interior_penalty.traces import normals
 from polydg_mpi.terms.operator import Operator
@@ -69,7 +68,7 @@ def _face_terms(form: Form, u: Floats, time: float, chosen: Bools, fluxes: bool)
     jumps, kinks = out = np.zeros((2, len(u)))
     _, pair_of, pairs = part.interfaces
     touching = np.flatnonzero((chosen[pairs[0]] | chosen[pairs[1]])[pair_of])
-    for sides, _ in interfaces_for(form.transport.face_fields(), form.time, part, form.degree, touching):
+    for sides, _ in form.interfaces(touching):
         traces, (first, second) = form.traces(sides), (space.jet(u, side) for side in sides)
         terms = [traces.penalty * (first[0] - second[0]) ** 2]
         if fluxes:

@@ -6,13 +6,13 @@ import numpy as np
 
 from polydg_mpi.arrays import Floats, Ints
 from polydg_mpi.expressions.field import Field
-from polydg_mpi.space.patches import Patches, cell_patches
-from polydg_mpi.space.sampling import cells_for, constant_on, facets_for, one_sided
+from polydg_mpi.space.patches import Patches, cell_patches, patch_counts
+from polydg_mpi.space.sampling import constant_on, elements_for, facets_for, one_sided
 from polydg_mpi.space.space import Space
 from polydg_mpi.terms.form import Form
 from polydg_mpi.terms.transport import BoundaryCondition
 
-_FINE = 12  # cells in an element, from which on a rule of lower degree in each is as accurate
+_FINE = 12  # patches in an element, from which on a rule of lower degree in each is as accurate
 
 
 def data_cells(
@@ -21,9 +21,9 @@ def data_cells(
     """Quadrature points in the chosen elements, or in all, that are fit for the field times a basis function."""
     part = space.part
     chosen = np.arange(part.n_elements) if chosen is None else chosen
-    fine = np.diff(part.starts)[chosen] >= _FINE
+    fine = patch_counts(part)[chosen] >= _FINE
     for elements, degree in ((chosen[fine], 2 * space.max_degree), (chosen[~fine], 2 * space.max_degree + 2)):
-        yield from cells_for(field, time, part, degree + extra, part.simplices_of(elements))
+        yield from elements_for(field, time, part, degree + extra, elements)
 
 
 def volume_load(space: Space, field: Field, time: float = 0.0) -> Floats:

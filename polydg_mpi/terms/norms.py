@@ -90,7 +90,7 @@ def energies(form: Form, functions: list[Floats], time: float) -> Floats:
     degrees = np.where(counts >= space.size, 1, np.where(4 * counts >= space.size, 2, exact))
     with part.comm.together():
         for degree in np.unique(degrees).tolist():
-            for patches in over_cells(part, degree, part.simplices_of(np.flatnonzero(degrees == degree))):
+            for patches in over_cells(part, degree, part.tiles_of(np.flatnonzero(degrees == degree))):
                 tensors, reaction = transport.diffusion(patches, time), np.abs(transport.reaction(patches, time))
                 for row, u in enumerate(functions):
                     jet, factor = space.jet(u, patches), reaction + (row == 0) * floor * np.trace(tensors)

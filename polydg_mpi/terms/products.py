@@ -12,7 +12,7 @@ from polydg_mpi.arrays import Floats, Ints, slices
 from polydg_mpi.expressions.field import Field
 from polydg_mpi.space import kernels
 from polydg_mpi.space.patches import Patches, cell_patches
-from polydg_mpi.space.sampling import cells_for, constant_on
+from polydg_mpi.space.sampling import constant_on, elements_for
 from polydg_mpi.space.space import Space
 
 BLOCK_ENTRIES = 1_000_000  # of the blocks that are in the making at one time
@@ -49,7 +49,7 @@ def add_blocks(out: Floats, elements: Ints, blocks: Floats) -> None:
 def most_patches(space: Space, sides: int = 1) -> int:
     """How many patches may be taken at once, if each group gets blocks for this many sides."""
     part, groups = space.part, min(BLOCK_ENTRIES // max(1, sides * space.size) ** 2, 8192)
-    return groups * (1 if part.n_simplices < 4 * part.n_elements else 4)
+    return groups * (1 if part.n_tiles < 4 * part.n_elements else 4)
 
 
 def constant_parts(space: Space, field: Field) -> Iterator[tuple[Ints, Patches]]:
@@ -65,4 +65,4 @@ def varying_parts(space: Space, field: Field, time: float) -> Iterator[Patches]:
     if not field.is_zero:
         elements = np.flatnonzero(~(constant_on(space.part, field) & space.shortcuts))
         degree = 2 * space.max_degree + 2 * field.varies_in_cells
-        yield from cells_for(field, time, space.part, degree, space.part.simplices_of(elements), most_patches(space))
+        yield from elements_for(field, time, space.part, degree, elements, most_patches(space))

@@ -34,12 +34,12 @@ def test_bisection_leaves_no_crack_and_keeps_elements_and_tags(name, every_edge)
     part = coarse = distribute(SERIAL, MESHES[name]())
     random = np.random.default_rng(1)
     for _ in range(3):
-        before = part.n_simplices
+        before = part.n_tiles
         part = bisect(part, random.choice(before, 5, replace=False), every_edge)
-        assert part.n_simplices >= before + 5 * (2**part.dimension - 1 if every_edge else 1)
+        assert part.n_tiles >= before + 5 * (2**part.dimension - 1 if every_edge else 1)
     assert part.element_volumes == pytest.approx(coarse.element_volumes, rel=1e-12)
     assert areas_by_class(part) == pytest.approx(areas_by_class(coarse), rel=1e-12)
-    assert sorted(part.simplex_ids) == list(range(part.facts.n_simplices))
+    assert sorted(part.tile_ids) == list(range(part.facts.n_tiles))
 
 
 @pytest.mark.parametrize("cells", [[2, 2], [1, 1, 1]])

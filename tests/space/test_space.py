@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import polydg_mpi as dg
-from polydg_mpi.mesh.model import signed_volumes
+from polydg_mpi.mesh.simplices import signed_volumes
 from polydg_mpi.space.lattice import Lattice
 from polydg_mpi.space.patches import over_cells
 from polydg_mpi.space.rules import Rules

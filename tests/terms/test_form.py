@@ -33,7 +33,7 @@ def test_the_matrix_is_the_sum_of_the_four_terms(cells, npoly, method, theta):
     space = space_on(halves(jittered(cells)), 2, npoly)
     form = form_of(space, Method(method), diffusion={1: "1 + x*y", 2: [3, 1, 2][: len(cells)]}, source=1)
     plain = np.zeros((space.part.n_elements, space.size) * 2)
-    everywhere = cell_patches(space.part, 6, np.arange(space.part.n_simplices))
+    everywhere = cell_patches(space.part, 6, np.arange(space.part.n_tiles))
     tensors = form.transport.diffusion(everywhere)
     for element, block in zip(everywhere.elements, plain_stiffness(space, everywhere, tensors)):
         plain[element, :, element] += block

@@ -93,10 +93,10 @@ class Membranes:
         self.simulation, self.model, self.order, self.step = simulation, simulation.model, order, step
         part, self.forcing = simulation.part, forcing
         kinds = list(dict.fromkeys(membranes.values()))
-        of_simplex = per_material({tag: kinds.index(membrane) for tag, membrane in membranes.items()}, part.materials)
-        of_element = part.reduce(np.minimum, of_simplex)
+        of_tile = per_material({tag: kinds.index(membrane) for tag, membrane in membranes.items()}, part.materials)
+        of_element = part.reduce(np.minimum, of_tile)
         with part.comm.together():
-            if (of_element != part.reduce(np.maximum, of_simplex)).any():
+            if (of_element != part.reduce(np.maximum, of_tile)).any():
                 raise InputError(
                     f"{part.facts.source} has elements that span materials with different CELL, CHI or CM. "
                     "Agglomerate with NPOLY, which keeps materials apart"
@@ -122,7 +122,7 @@ class Membranes:
     def _initial_state(self, points: PointSet, name: str, field: Field, time: float, low: float, high: float) -> Floats:
         """(point,) values. Data given cell by cell are projected, and shrunk about their mean to their own range."""
         part, by_cell = self.simulation.part, self._is_by_cell(field)
-        patches = cell_patches(part, 2, part.simplices_of(points.elements)) if by_cell else points.patches
+        patches = cell_patches(part, 2, part.tiles_of(points.elements)) if by_cell else points.patches
         values, remedy = field(patches, time), f"Keep {name} between {low:g} and {high:g}"
         field.refuse(patches, (values < low) | (values > high), time, "is out of range", remedy)
         if not (by_cell and points.size):

@@ -8,7 +8,7 @@ from polydg_mpi.expressions.parse import parse
 from polydg_mpi.io.case.columns import is_lymph3d_condition
 from polydg_mpi.io.case.deck import Deck
 from polydg_mpi.io.case.keywords import LOADS
-from polydg_mpi.io.case.lines import Line, shortened, tag_of
+from polydg_mpi.io.case.lines import Line, shortened, tags_of
 from polydg_mpi.io.case.seismic_loads import add_loads
 from polydg_mpi.io.case.seismic_materials import add_materials
 from polydg_mpi.io.case.values import Values
@@ -126,13 +126,7 @@ def _boundary_data(deck: Deck, values: Values, data: dict[str, Any]) -> None:
 
 def _domains(deck: Deck, values: Values, data: dict[str, Any]) -> None:
     for line in deck.all("DOMAIN"):
-        tags, rest = [], replace(line, text=line.text.replace(",", " "))
-        while rest.text.strip():
-            word, rest = rest.split()
-            tags.append(tag_of(word, line))
-        data.setdefault("domains", {})[str(line.subject)] = Labelled(
-            tags or line.misused("the tag is missing"), line.origin
-        )
+        data.setdefault("domains", {})[str(line.subject)] = Labelled(tags_of(line), line.origin)
 
 
 def _condition(line: Line, deck: Deck, values: Values) -> Any:

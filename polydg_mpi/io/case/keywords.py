@@ -35,6 +35,9 @@ GENERAL = {
     "REFINE": Keyword("times"),
     "MERGE": Keyword("distance"),
     "TAGFIELD": Keyword("name"),
+    "THRESHOLD": Keyword("level ..., or THRESHOLD none"),
+    "DATA": Keyword("name file", "name"),
+    "DROP": Keyword("tag ...", adds_up=True),
     "REGION": Keyword("tag condition", "tag", adds_up=True),
     "FACES": Keyword("tag condition", "tag", adds_up=True),
     "NPOLY": Keyword("count"),
@@ -109,6 +112,7 @@ UNSUPPORTED = {
 SYNONYMS = {
     "MESH": "GRIDFILE",
     "MESHFILE": "GRIDFILE",
+    "IMAGE": "GRIDFILE",
     "ORDER": "DEGREE",
     "DT": "TIMESTEP",
     "ENDTIME": "STOPTIME",

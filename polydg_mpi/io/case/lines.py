@@ -168,6 +168,15 @@ def with_subject(line: Line, alone: Collection[str]) -> Line:
     return rest.with_field(alone) if kind in ("boundary", "tag and field") else rest
 
 
+def tags_of(line: Line) -> list[Tag]:
+    """The one or more tags that are all of the line's text."""
+    tags, rest = [], replace(line, text=line.text.replace(",", " "))
+    while rest.text.strip():
+        word, rest = rest.split()
+        tags.append(tag_of(word, line))
+    return tags or line.misused("the tag is missing")
+
+
 def tag_of(word: str, line: Line) -> Tag:
     if whole := re.fullmatch(r"([-+]?[0-9]{1,18})(\.0*)?", word):
         return int(whole[1])

@@ -14,7 +14,7 @@ from polydg_mpi.io.case.lines import is_file
 from polydg_mpi.io.case.options import build_output, build_settings
 from polydg_mpi.io.case.record import settings_in_force
 from polydg_mpi.io.case.values import Values
-from polydg_mpi.mesh.model import Mesh
+from polydg_mpi.mesh.model import AnyMesh
 from polydg_mpi.monitor import Monitor
 from polydg_mpi.problem.fitting import unused_settings
 from polydg_mpi.problem.settings import Output, Settings
@@ -34,8 +34,8 @@ class Case:
     output: Output
     in_force: dict[str, Any]
 
-    def load_mesh(self, monitor: Monitor | None = None) -> Mesh:
-        """Read, scale, refine and tag the mesh, on the rank that calls."""
+    def load_mesh(self, monitor: Monitor | None = None) -> AnyMesh:
+        """Read, scale, refine and tag the mesh, and add its data, on the rank that calls."""
         return self.geometry.load(monitor or Monitor())
 
 

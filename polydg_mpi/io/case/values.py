@@ -5,12 +5,22 @@ from collections.abc import Collection
 from dataclasses import replace
 from graphlib import CycleError, TopologicalSorter
 
-from polydg_mpi.expressions.parse import RESERVED, VARIABLES, Tensor, leaves, parse_tensor, words
+from polydg_mpi.expressions.parse import (
+    DEFERRED,
+    RESERVED,
+    VARIABLES,
+    Tensor,
+    deferred_words,
+    leaves,
+    parse_tensor,
+    words,
+)
 from polydg_mpi.expressions.tree import Expression
 from polydg_mpi.io.case.deck import Deck
 from polydg_mpi.io.case.lines import Line, shortened
 
 _OPTION = re.compile(r"(?<![^\s,])([^\W\d][\w.]*)\s*=(?!=)")
+ARRAYS = "arrays"
 
 
 class Values:
@@ -21,6 +31,10 @@ class Values:
         self._variables = (*VARIABLES, *deck.variables)
         self.timed_origins: list[str] = []
         """The lines, other than constants, that were found to depend on t."""
+        self.deferred: dict[str, Line] = {}
+        """The words that only an array of the mesh can stand for, each with its first line."""
+        self.words: set[str] = set()
+        """All that the formulas use."""
         lines = {_constant_name(line): line for line in deck.all("CONST")}
         needs = {name: [word for word in words(line.text) if word in lines] for name, line in lines.items()}
         try:
@@ -31,15 +45,27 @@ class Values:
             lines[circle[0]].fail(f"{' uses '.join(circle[::-1])}, which has no end. Give one of them a value")
         self.timed_origins.clear()
 
+    @property
+    def names(self) -> dict[str, str]:
+        """What formulas know besides arrays, in lower case, and what each is."""
+        fields = {name.lower(): "the field" for name in self._variables}
+        return (
+            fields | dict.fromkeys([*VARIABLES, "pi"], "the built-in name") | dict.fromkeys(self.constants, "the CONST")
+        )
+
     def tensor(self, line: Line, variables: Collection[str] | None = None) -> Tensor:
-        """Its formula, in these variables or in any."""
-        variables = self._variables if variables is None else variables
+        """Its formula, in these variables or in any. ARRAYS among them allows the mesh's arrays."""
+        variables = (*self._variables, ARRAYS) if variables is None else variables
         if not line.text:
             line.misused("the value is missing")
         with line.blamed():
-            tensor = parse_tensor(line.text, self.constants, self._variables)
+            tensor = parse_tensor(line.text, self.constants, self._variables, ARRAYS in variables)
         used = frozenset().union(*(leaf.variables for leaf in leaves(tensor)))
-        if barred := sorted(used.difference(variables)):
+        deferred = [word for leaf in leaves(tensor) for word in deferred_words(leaf)]
+        self.deferred = dict.fromkeys(deferred, line) | self.deferred
+        self.words.update(words(line.text))
+        others = {name for name in used if not name.startswith(DEFERRED)}
+        if barred := sorted(others.difference(variables)) or deferred * (ARRAYS not in variables):
             allowed = ", ".join(["numbers", *variables])
             line.fail(f"'{shortened(line.text)}' depends on {barred[0]}. Use only {allowed} and constants here")
         self.timed_origins += [line.origin] * ("t" in used)
@@ -81,10 +107,15 @@ def split_options(line: Line) -> tuple[Line, dict[str, Line]]:
     return replace(line, text=head.strip()), options
 
 
-def _constant_name(line: Line) -> str:
+def formula_name(line: Line) -> str:
+    """The line's subject, in lower case, which formulas must be able to spell."""
     name = str(line.subject).lower()
     if not re.fullmatch(r"[^\W\d]\w*", name):
         line.misused(f"'{shortened(name)}' is no name: that is a letter, then letters, digits or _")
-    if name in RESERVED:
+    return name
+
+
+def _constant_name(line: Line) -> str:
+    if (name := formula_name(line)) in RESERVED:
         line.fail(f"'{line.subject}' already means something in expressions, in any letter case. Choose another name")
     return name

@@ -36,6 +36,8 @@ class Image:
     header: Header = field(default_factory=Header)
     names: dict[str, int] = field(default_factory=dict)
     """The label of each named segment."""
+    is_flat: bool = False
+    """Whether the file has two axes of space, and not a third of length 1."""
 
     def stated_grid(self, *formats: str) -> dict[str, Any]:
         """The header's fields if they are of one of these formats and stand for this grid; else nothing."""

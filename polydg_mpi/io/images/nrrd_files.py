@@ -71,7 +71,7 @@ def read(path: Path, tensor_order: str | None) -> Image:
     if units and not unit:
         notices.append(f"{source}: its lengths are in {' and '.join(sorted(units))}, and are taken as they are")
     record = Header("nrrd", {"space": space}, values.shape[:3], affine.copy())
-    return Image(values, affine, unit, source, (*notices, *more), record, names)
+    return Image(values, affine, unit, source, (*notices, *more), record, names, is_flat=len(axes) == 2)
 
 
 def write(image: Image, path: Path) -> None:

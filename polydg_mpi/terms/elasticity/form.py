@@ -10,7 +10,7 @@ from polydg_mpi.solvers.coarse import LinearModes
 from polydg_mpi.solvers.interleaving import interleaved_modes
 from polydg_mpi.solvers.local_blocks import times_blocks
 from polydg_mpi.solvers.rectangular import Rectangular
-from polydg_mpi.space.sampling import facets_of_classes
+from polydg_mpi.space.sampling import facets_of_classes, joining
 from polydg_mpi.space.space import Space
 from polydg_mpi.terms.elasticity.boundary import HeldFaces, springs
 from polydg_mpi.terms.elasticity.interior import add_interfaces, add_strain_energy
@@ -46,7 +46,8 @@ class ElasticForm:
         self.matrix = matrix = BlockMatrix.zeros(
             part.halo, d * space.sizes, pairs, d * space.size, d * (d + 1) - 1, True
         )
-        held = facets_of_classes(part, [number for s in solid.supports if s.held != "none" for number in s.classes])
+        classes = [number for s in solid.supports if s.held != "none" for number in s.classes]
+        held, is_joined = facets_of_classes(part, classes), joining(part, classes)
         at_boundary, inner_factors, outer_factors = lifting_factors(part, held)
         is_lifted, (self.penalties, weights, outer_penalties) = method.name == "lifted", self._penalties(method)
         self.held = HeldFaces(space, solid, moduli, at_boundary, outer_penalties, is_lifted * outer_factors)
@@ -58,7 +59,7 @@ class ElasticForm:
             matrix.diagonal[elastic.elements] += elastic.blocks
         coefficients = self.penalties, weights, is_lifted * inner_factors
         if not (moduli.has_excess or solid.fluid):
-            add_interfaces(space, moduli, matrix, coefficients, lambda rows, liftings: None)
+            add_interfaces(space, moduli, matrix, coefficients, is_joined, lambda rows, liftings: None)
             return
         own = moduli.gradients[:count].transpose(0, 2, 3, 1).reshape(count, moduli.size, d * space.size).copy()
         own[at_boundary] -= self.held.dilatations
@@ -70,7 +71,7 @@ class ElasticForm:
                 add_blocks(own, np.where(elements < count, elements, -1), blocks[side, side])
                 across[side, rows] = blocks[side, 1 - side]
 
-        add_interfaces(space, moduli, matrix, coefficients, add_to_divergence)
+        add_interfaces(space, moduli, matrix, coefficients, is_joined, add_to_divergence)
         columns = np.arange(d * space.size) < matrix.sizes[:, None, None]
         self.divergence = Rectangular(part.halo, pairs, own * columns[:count], across * columns[pairs[::-1]])
 

@@ -9,11 +9,11 @@ from collections.abc import Callable
 
 import numpy as np
 
-from polydg_mpi.arrays import Floats, Ints, run_starts, slices
+from polydg_mpi.arrays import Bools, Floats, Ints, run_starts, slices
 from polydg_mpi.jit import kernel
 from polydg_mpi.solvers.blocks import BlockMatrix
 from polydg_mpi.space import kernels
-from polydg_mpi.space.patches import over_interfaces
+from polydg_mpi.space.patches import over_interfaces, points_of_sides
 from polydg_mpi.space.space import Space
 from polydg_mpi.terms.elasticity.moduli import Moduli
 from polydg_mpi.terms.interior_penalty.traces import normals
@@ -35,16 +35,19 @@ def add_interfaces(
     moduli: Moduli,
     matrix: BlockMatrix,
     coefficients: tuple[Floats, Floats, Floats],
+    is_joined: Bools,
     on_liftings: Callable[[slice, Floats], None],
 ) -> None:
     """Add the terms of the interior faces, whose `coefficients` are σ (pair,), and w and η (side, pair).
+
+    Of their facets, only those count that are (facet,) `is_joined`.
 
     `on_liftings` is called with some of the pairs, and their (pair, side, strain mode, axis, side, mode) R.
     """
     penalties, weights, factors = coefficients
     pairs, n, m = space.part.interfaces.pairs, space.size, moduli.size
     for rows in slices(pairs.shape[1], BLOCK_ENTRIES // (4 * n) ** 2):
-        elements, moments = pairs[:, rows], _face_moments(space, rows)
+        elements, moments = pairs[:, rows], _face_moments(space, rows, is_joined)
         shares = weights[:, rows].T[:, :, None] * moduli.in_use[elements.T]
         liftings = moments[1:, ..., :m].transpose(1, 4, 5, 0, 2, 3) * shares[..., None, None, None]
         on_liftings(rows, liftings)
@@ -55,17 +58,17 @@ def add_interfaces(
         _add(moduli, matrix, elements, np.arange(rows.start, rows.stop), liftings, others, jumps)
 
 
-def _face_moments(space: Space, rows: slice) -> Floats:
+def _face_moments(space: Space, rows: slice, is_joined: Bools) -> Floats:
     """(1 + axis, pair, side, mode, side, mode) ∫_F [φ_i] φ_j, then the same times each component of n."""
     part, n = space.part, space.size
     out = np.zeros((1 + space.dimension, rows.stop - rows.start, 2, n, 2, n))
     chosen = np.arange(*np.searchsorted(part.interfaces.pair_of, [rows.start, rows.stop]))
     basis = space.polynomials.recurrence, space.frames, space.transforms, space.delicate
     # The penalty must see each jump's rigid motion, for Korn's inequality. Beyond that, the liftings set the degree.
-    for sides, pairs in over_interfaces(part, max(2 * space.max_degree - 1, 2), chosen):
+    for sides, pairs in over_interfaces(part, max(2 * space.max_degree - 1, 2), chosen[is_joined[chosen]]):
         runs, normal = run_starts(pairs), normals(sides[0])
         faces, elements = pairs[runs[:-1]] - rows.start, np.array([side.elements[runs[:-1]] for side in sides])
-        places = elements, runs * sides[0].weights.shape[1], sides[0].flat_points
+        places = elements, runs * sides[0].weights.shape[1], points_of_sides(sides)
         is_flat = np.abs(normal - np.repeat(normal[:, runs[:-1]], np.diff(runs), axis=1)).max() < 1e-13
         for row, factor in enumerate([np.ones(len(pairs)), *([] if is_flat else normal)]):
             weighted = np.tile((factor[:, None] * sides[0].weights).ravel(), (2, 1))

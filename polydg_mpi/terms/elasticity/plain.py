@@ -21,7 +21,7 @@ def plain_energy(form: ElasticForm, u: Floats) -> float:
         shearing = np.vdot(left + left.swapaxes(0, 1), right)
         return float(shear[element] * shearing + lame[element] * np.trace(left) @ np.trace(right))
 
-    cells, gradients = cell_patches(part, 2 * space.max_degree, np.arange(part.n_simplices)), []
+    cells, gradients = cell_patches(part, 2 * space.max_degree, np.arange(part.n_tiles)), []
     slopes, tests = np.array([space.jet(axis, cells)[1:] for axis in axes]), plain_basis(space, cells)[0][:modes]
     for element in range(part.n_elements):
         gradients.append(

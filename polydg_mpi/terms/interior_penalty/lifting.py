@@ -23,7 +23,7 @@ from polydg_mpi.mesh.part import Part
 from polydg_mpi.solvers.blocks import BlockMatrix
 from polydg_mpi.space.kernels import BLOCK, Recurrence, affine_values, as_matrix, basis_slopes, basis_values
 from polydg_mpi.space.orthonormal import inverse_cholesky
-from polydg_mpi.space.patches import Patches
+from polydg_mpi.space.patches import Patches, points_of_sides
 from polydg_mpi.space.space import Space
 from polydg_mpi.terms.interior_penalty.traces import Traces
 from polydg_mpi.terms.products import add_blocks, products
@@ -62,7 +62,7 @@ class Lifting:
             (space.polynomials.recurrence, space.frames, space.transforms, space.scales, space.delicate),
             self._whitening,
             (elements, faces, np.ascontiguousarray(self._factors[:, faces]), runs),
-            sides[0].flat_points,
+            points_of_sides(sides),
             (traces.weighted_conormals * weights).reshape(2, space.dimension, -1),
             weighted / np.sqrt(np.maximum(weighted.sum(axis=1, keepdims=True), 1e-300)),
             self._last_flux,
@@ -124,12 +124,13 @@ def _add_interfaces(
     """Add η C A⁻¹ Cᵀ − C − Cᵀ + J for each face, with C = ∫_F [v] w a∇u·n and A⁻¹ = Wᵀ W on each side.
 
     J = Σ m[u] m[v] over the facets, where m is the sum with the (facet, point) weights `means`. `earlier` is C of the
-    part of the first face that has been added before, or 0; it is replaced by C of the last face.
+    part of the first face that has been added before, or 0; it is replaced by C of the last face. `points` are
+    those of `points_of_sides`.
     """
     recurrence, frames, transforms, scales, delicate = basis
     (elements, pairs, factors, starts), (diagonal, lower, upper, symmetric) = faces, targets
     n, d, width = transforms.shape[1], len(points), means.shape[1]
-    m, step = 2 * n, max(BLOCK // width, 1)
+    m, step, second = 2 * n, max(BLOCK // width, 1), points.shape[1] - means.size
     room = step * width
     affine, along, changes = np.empty((2 * d, room)), np.empty((2 * d, room)), np.empty((2, 2, n, n))
     jumps, slopes, spare = np.empty(m * room), np.empty(m * room), np.empty(m * max(room, m))
@@ -149,7 +150,7 @@ def _add_interfaces(
             count = facets * width
             for side in range(2):
                 frame, rows = frames[elements[side, face]], side * n * count
-                affine_values(recurrence[2], frame, points, first * width, count, 1.0, affine)
+                affine_values(recurrence[2], frame, points, first * width + side * second, count, 1.0, affine)
                 affine_values(recurrence[2], frame, directions[side], first * width, count, 0.0, along)
                 basis_values(recurrence, n, affine, count, jumps[rows:])
                 basis_slopes(recurrence, n, affine, along, count, jumps[rows:], slopes[rows:])

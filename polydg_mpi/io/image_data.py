@@ -1,0 +1,171 @@
+"""An image's values on the cells of a mesh.
+
+A voxel is a box that holds its value. A cell gets the mean over evenly spread points in it, so nothing is smeared
+across a border that cells and voxels share, and the zeros around a masked image stay outside. Where a scalar changes
+steadily, a voxel also has a slope: the lesser of the differences to its two neighbours (minmod; van Leer, J. Comput.
+Phys. 32, 1979). That reproduces linear functions, keeps each voxel's mean, and adds no new extreme.
+"""
+
+from functools import cache
+from itertools import permutations, product
+
+import numpy as np
+
+from polydg_mpi.arrays import Floats, Ints, run_starts
+from polydg_mpi.errors import InputError
+from polydg_mpi.io.images import Image
+from polydg_mpi.io.voxels import MILLIMETRES
+from polydg_mpi.mesh.cells import position
+from polydg_mpi.mesh.data import DIRECTION, LINEAR, aligned
+from polydg_mpi.mesh.model import AnyMesh, Mesh, VoxelMesh
+from polydg_mpi.monitor import Monitor
+
+_MOST_POINTS, _AT_ONCE, _FINEST = 10_000_000, 200_000, 8  # in all, in a chunk, and along a tile's edge
+_STRAIGHT = 0.05  # a cell keeps its slope if that leaves this share of the variance in it
+_BLURRED = 0.2  # of the values' spread
+
+
+def sampled(mesh: AnyMesh, name: str, image: Image, monitor: Monitor) -> dict[str, Floats]:
+    """The cell array of this name, and its companions. Cells outside the image get NaN."""
+    to_index = np.linalg.inv(image.affine) @ _to_world(mesh, image, monitor)
+    values = image.values.reshape(*image.values.shape[:3], -1)
+    weights, shares = _points_in_tiles(mesh, to_index)
+    count, d, width = mesh.n_cells, mesh.dimension, values.shape[3]
+    means, directions, linear = np.empty((count, width)), np.empty((count, width)), np.zeros((count, 1 + d))
+    lost, firsts = np.zeros(count), run_starts(mesh.cell_of)
+    for cells in np.split(np.arange(count), run_starts(firsts[:-1] * len(weights) // _AT_ONCE)[1:-1]):
+        tiles = np.arange(firsts[cells[0]], firsts[cells[-1] + 1])
+        points = mesh.tiling.corners(tiles) @ weights.T
+        found = _values_at(values, np.tensordot(points, to_index[:3, :d], (0, 1)) + to_index[:3, 3])
+        sizes = mesh.volumes[tiles, None] * shares * np.isfinite(found).all(axis=2)
+        cell = _Means(sizes, firsts[cells] - tiles[0])
+        found = np.nan_to_num(found, posinf=0.0, neginf=0.0)
+        means[cells] = cell(found)
+        if width == 3:  # each tile's vectors follow its longest, and each tile follows its cell's first
+            found = aligned(found)
+            sums = found.sum(axis=1)
+            found *= np.where((sums * cell.spread(sums[cell.starts])).sum(axis=1) < 0, -1, 1)[:, None, None]
+            directions[cells] = cell(found)
+        swings = found - cell.spread((directions if width == 3 else means)[cells])[:, None]
+        lost[cells] = cell(swings**2).sum(axis=1)
+        if width == 1 and isinstance(mesh, Mesh):
+            linear[cells], lost[cells] = _fitted(cell, np.moveaxis(points, 0, 2), means[cells], swings, lost[cells])
+    _report(mesh, name, image, directions if width == 3 else means, lost, monitor)
+    arrays = {name: means if width > 1 else means[:, 0]}
+    arrays |= {name + DIRECTION: directions} if width == 3 and not np.array_equal(directions, means, True) else {}
+    return arrays | ({name + LINEAR: linear} if linear[:, 1:].any() else {})
+
+
+class _Means:
+    """Takes (tile, point, ...) values to (cell, ...) means, with (tile, point) weights; NaN where these are all 0."""
+
+    def __init__(self, weights: Floats, starts: Ints) -> None:
+        self.starts, self._counts = starts, np.diff(starts, append=len(weights))
+        totals = self.spread(np.add.reduceat(weights.sum(axis=1), starts))[:, None]
+        self._weights = np.divide(weights, totals, out=np.full(weights.shape, np.nan), where=totals > 0)
+
+    def __call__(self, values: Floats) -> Floats:
+        return np.add.reduceat(np.einsum("tp,tp...->t...", self._weights, values), self.starts)
+
+    def spread(self, values: Floats) -> Floats:
+        """(tile, ...) from (cell, ...)."""
+        return values.repeat(self._counts, axis=0)
+
+
+def _fitted(cell: _Means, points: Floats, means: Floats, swings: Floats, variances: Floats) -> tuple[Floats, Floats]:
+    """(cell, 1 + axis) the LINEAR companion, and the (cell,) variance that it leaves, by least squares."""
+    centres = cell(points)
+    arms = points - cell.spread(centres)[:, None]
+    moments = np.nan_to_num(cell(arms * swings))
+    slopes = (np.linalg.pinv(np.nan_to_num(cell(arms[..., None] * arms[..., None, :]))) @ moments[..., None])[..., 0]
+    left = variances - (slopes * moments).sum(axis=1)
+    is_straight = (left < _STRAIGHT * variances) & (variances > 1e-24 * means[:, 0] ** 2)
+    slopes *= is_straight[:, None]
+    return np.column_stack([means[:, 0] - (slopes * centres).sum(axis=1), slopes]), np.where(
+        is_straight, left, variances
+    )
+
+
+def _to_world(mesh: AnyMesh, image: Image, monitor: Monitor) -> Floats:
+    """(4, 4) from the mesh's coordinates, with z = 0 in 2D, to the image's."""
+    d = mesh.dimension
+    if not isinstance(mesh, VoxelMesh):
+        world = np.diag([1 / mesh.scale] * 3 + [1])
+        world[2, 3] = image.affine[2, 3] * (d == 2 and image.values.shape[2] == 1)
+        return world
+    grid, own, to_voxels = mesh.boxes.grid, mesh.boxes.grid.image.image, np.eye(4)
+    to_voxels[:d, :d], to_voxels[:d, 3] = grid.inverse, -grid.inverse @ grid.origin - 0.5
+    factor = MILLIMETRES[own.unit] / MILLIMETRES[image.unit] if own.unit and image.unit else 1.0
+    if factor != 1:
+        monitor.notice(f"{image.source}: its lengths are in {image.unit}, and are converted to the mesh's {own.unit}")
+    return np.diag([factor] * 3 + [1]) @ own.affine @ to_voxels
+
+
+def _points_in_tiles(mesh: AnyMesh, to_index: Floats) -> tuple[Floats, Floats]:
+    """(point, corner) weights of evenly spread points, about one for each of the image's voxels, and their shares."""
+    d, some = mesh.dimension, np.linspace(0, len(mesh.tiling) - 1, 500).astype(int)
+    corners = np.tensordot(to_index[:3, :d], mesh.tiling.corners(some), 1)
+    wanted = int(np.ceil(np.ptp(corners, axis=2).max() - 1e-3))
+    if isinstance(mesh, Mesh) or np.abs(corners + 0.5 - np.rint(corners + 0.5))[:d].max() > 1e-3:
+        wanted *= 2
+    cuts = max(min(wanted, _FINEST, int((_MOST_POINTS / len(mesh.tiling)) ** (1 / d))), 1)
+    weights = _centres_of_parts(d, cuts, isinstance(mesh, Mesh))
+    return weights, np.full(len(weights), 1 / len(weights))
+
+
+@cache
+def _centres_of_parts(dimension: int, cuts: int, of_simplex: bool) -> Floats:
+    """(part, corner) those of the cuts^d equal parts of a box, or of a simplex by Freudenthal's subdivision."""
+    corners = np.array([*product(range(cuts), repeat=dimension)])
+    if not of_simplex:
+        ends = np.array([*product((0, 1), repeat=dimension)])
+        return (1 - np.abs((corners[:, None] + 0.5) / cuts - ends)).prod(axis=2)
+    inside = np.array([*permutations(range(1, dimension + 1))]) / (dimension + 1)
+    places = (corners[:, None] + inside).reshape(-1, dimension) / cuts
+    places = places[(np.diff(places, axis=1) < 0).all(axis=1)]
+    return -np.diff(np.pad(places, ((0, 0), (1, 1)), constant_values=(1, 0)), axis=1)
+
+
+def _values_at(values: Floats, places: Floats) -> Floats:
+    """(..., component) the (i, j, k, component) values at (..., 3) places in indices; NaN outside."""
+    shape = np.array(values.shape[:3])
+    voxels = np.rint(places).clip(0, shape - 1).astype(np.int64)
+    found, offsets = values[tuple(np.moveaxis(voxels, -1, 0))].astype(float), places - voxels
+    if values.shape[3] == 1 and values.dtype.kind == "f":
+        for axis in np.flatnonzero((shape > 2) & (np.abs(offsets).reshape(-1, 3).max(axis=0) > 1e-3)):
+            # At the image's rim, the two differences are the nearest that there are.
+            row = np.moveaxis(voxels, -1, 0).copy()
+            middle, three = row[axis].clip(1, shape[axis] - 2), []
+            for step in (-1, 0, 1):
+                row[axis] = middle + step
+                three.append(values[tuple(row)].astype(float))
+            with np.errstate(invalid="ignore"):
+                behind, ahead = np.diff(three, axis=0)
+                slopes = np.where(behind * ahead > 0, np.where(abs(behind) < abs(ahead), behind, ahead), 0)
+            found += slopes * offsets[..., axis, None]
+    found[(np.abs(offsets) > 0.501).any(axis=-1)] = np.nan
+    return found
+
+
+def _report(mesh: AnyMesh, name: str, image: Image, means: Floats, lost: Floats, monitor: Monitor) -> None:
+    """Of cells that get no value, and of detail that the cells cannot hold. `lost` is the (cell,) variance of that."""
+    is_known, volumes = np.isfinite(means).all(axis=1), mesh.cell_volumes
+    if not is_known.any():
+        ends = (
+            image.affine[:3]
+            @ np.array([[*end, 1] for end in product(*((-0.5, n - 0.5) for n in image.values.shape[:3]))]).T
+        )
+        raise InputError(
+            f"{image.source} has no value in any cell of {mesh.source}. It lies between {position(ends.min(axis=1))} "
+            f"and {position(ends.max(axis=1))}, and the mesh before any SCALE between "
+            f"{' and '.join(map(position, mesh.bounds / mesh.scale))}. Register the two, and look for NaN"
+        )
+    means, lost, volumes = means[is_known], lost[is_known], volumes[is_known]
+    between = volumes @ ((means - np.average(means, axis=0, weights=volumes)) ** 2).sum(axis=1)
+    within, size = volumes @ lost, volumes @ (means**2).sum(axis=1)
+    if within > _BLURRED**2 * (within + between) and within > 1e-4 * size:
+        monitor.notice(
+            f"{image.source} has detail that the cells cannot hold: '{name}' takes its mean in each, which leaves out "
+            f"{np.sqrt(within / (within + between)):.0%} of its spread. The estimate does not see that; "
+            "REFINE keeps more"
+        )
