@@ -20,6 +20,8 @@ class Header:
     shape: tuple[int, ...] = ()
     affine: Floats | None = None
     """The grid that the fields stand for. They are not used for any other."""
+    oriented: bool = True
+    """Whether the file tells left from right."""
 
 
 @dataclass(frozen=True, eq=False)

@@ -48,7 +48,8 @@ def read(path: Path, tensor_order: str | None) -> Image:
         affine[:3, 3] -= affine[:3, :3] @ shape[:3] / 2
     affine = sound_affine(affine, shape, source)
     values, more = (values[..., 0], []) if shape[3] == 1 else in_world_axes(values, affine, tensor_order, source)
-    record = Header("mgh", {name: header[name].tolist() for name in _GRID}, shape[:3], affine.copy())
+    fields = {name: header[name].tolist() for name in _GRID}
+    record = Header("mgh", fields, shape[:3], affine.copy(), fields["goodRASFlag"] > 0)
     return Image(values, affine, "mm", source, (*notices, *more), record)
 
 

@@ -52,7 +52,8 @@ def read(path: Path, tensor_order: str | None) -> Image:
     with opened(data) as stream:
         values = _scaled(read_values(stream, offset, shape, _dtype(header, source), str(data)), header, source)
     values, more = _components(values, header, affine, tensor_order, source)
-    record = Header(f"nifti{version}", fields, shape[:3], affine.copy())
+    oriented = max(fields["sform_code"], fields["qform_code"]) > 0
+    record = Header(f"nifti{version}", fields, shape[:3], affine.copy(), oriented)
     unit = _UNITS.get(int(header["xyzt_units"]) & 7)
     return Image(values, affine, unit, source, (*notices, *more), record, is_flat=bool(header["dim"][0] == 2))
 

@@ -70,7 +70,7 @@ def read(path: Path, tensor_order: str | None) -> Image:
     unit = _UNITS.get(min(units)) if len(units) == 1 else None
     if units and not unit:
         notices.append(f"{source}: its lengths are in {' and '.join(sorted(units))}, and are taken as they are")
-    record = Header("nrrd", {"space": space}, values.shape[:3], affine.copy())
+    record = Header("nrrd", {"space": space}, values.shape[:3], affine.copy(), space in _SIGNS)
     return Image(values, affine, unit, source, (*notices, *more), record, names, is_flat=len(axes) == 2)
 
 
