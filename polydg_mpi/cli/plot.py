@@ -1,9 +1,10 @@
-"""`polydg plot`: PNG pictures of a result."""
+"""`polydg plot`: pictures and films of a result."""
 
 import argparse
 from pathlib import Path
 
 from polydg_mpi.cli.progress import Console
+from polydg_mpi.io.plots.anatomy import DEFAULT_OPACITY
 from polydg_mpi.io.plots.renderer import RENDERERS
 from polydg_mpi.io.plots.results import DEFAULT_VIEW, plot_result
 
@@ -18,12 +19,28 @@ def configure(parser: argparse.ArgumentParser) -> None:
         "--view",
         type=float,
         nargs=2,
-        default=DEFAULT_VIEW,
         metavar=("AZIMUTH", "ELEVATION"),
         help="where the viewer stands, in degrees ({:g} {:g})".format(*DEFAULT_VIEW),
     )
     option("--range", type=float, nargs=2, metavar=("LOW", "HIGH"), help="what the colours span (the field's range)")
     option("--warp", type=float, nargs="?", default=0.0, metavar="FACTOR", help="draw the deformed body, magnified")
+    option("--anatomy", type=Path, metavar="IMAGE", help="a grey-scale scan to draw under the slices")
+    option(
+        "--opacity",
+        type=float,
+        default=DEFAULT_OPACITY,
+        metavar="SHARE",
+        help="of the colours over the scan (%(default)g)",
+    )
+    option(
+        "--film",
+        type=Path,
+        nargs="?",
+        const=True,
+        default=False,
+        metavar="FILE",
+        help="make a film: .gif or .mp4 (FIELD.gif)",
+    )
     option("--renderer", choices=RENDERERS, default="auto", help="auto is pyvista where OpenGL works")
     option("--out", type=Path, metavar="DIR", help="the folder for the pictures (that of the result)")
 
@@ -41,6 +58,9 @@ def execute(arguments: argparse.Namespace) -> None:
         renderer=arguments.renderer,
         warp=arguments.warp,
         limits=arguments.range,
+        anatomy=arguments.anatomy,
+        opacity=arguments.opacity,
+        film=arguments.film,
     )
     for path in pictures:
         console.result(str(path))

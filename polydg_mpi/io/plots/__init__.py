@@ -1,1 +1,1 @@
-"""PNG pictures of results, drawn without a screen."""
+"""Pictures and films of results, drawn without a screen."""

@@ -16,6 +16,7 @@ _LABELS = {
     "pgd": "peak displacement",
     "pgv": "peak velocity",
     "pga": "peak acceleration",
+    "error_estimate": "estimated error",
 }
 _CATEGORIES = ("degree", "material", "rank")
 _MOST_TICKS = 16
@@ -32,13 +33,18 @@ class Scale:
     categories: Floats | None = None
     clipped: bool = False  # whether values may lie beyond low and high
 
+    @property
+    def missing(self) -> str:
+        """What it means that a place has no value."""
+        return "not reached" if self.label == _LABELS["activation"] else "no value"
+
     def levels(self, values: Floats) -> Floats:
         """Where the values lie on the palette, from 0 to 1."""
         if self.label is None:
-            return (values % len(self.palette) + 0.5) / len(self.palette)
+            return (np.rint(values) % len(self.palette) + 0.5) / len(self.palette)
         if self.categories is None:
             return np.clip((values - self.low) / (self.high - self.low), 0, 1)
-        return (np.searchsorted(self.categories, values) + 0.5) / len(self.categories)
+        return (np.searchsorted(self.categories, values - 0.5) + 0.5) / len(self.categories)
 
     def within(self, limits: Sequence[float] | None) -> "Scale":
         """The same over these limits, if there are any and it is continuous."""
@@ -75,7 +81,8 @@ def scale_for(name: str, values: Floats, signed: bool = False) -> Scale:
         return Scale(None, pastels[shuffles.ravel()])
     if name in _CATEGORIES:
         categories = np.unique(values)
-        return Scale(label, category_colours(len(categories)), categories=categories)
+        colours = category_colours if name == "degree" else _distinct_colours
+        return Scale(label, colours(len(categories)), categories=categories)
     low, high = (float(values.min()), float(values.max())) if len(values) else (0.0, 1.0)
     if high - low <= 1e-12 * abs(high):  # constant but for round-off
         low, high = low - 0.05 * (abs(low) or 1), high + 0.05 * (abs(high) or 1)
@@ -84,12 +91,20 @@ def scale_for(name: str, values: Floats, signed: bool = False) -> Scale:
         return Scale(label, _palette("turbo_r", len(borders) + 1)[1:-1], borders[0], borders[-1])
     if signed or (name == "error" and low < 0 < high):
         return Scale(label, _palette("coolwarm", 256), -max(-low, high), max(-low, high))
+    if name in ("error", "error_estimate") and low >= 0:
+        return Scale(label, _palette("YlOrRd", 256), low, high)
     return Scale(label, _palette("viridis", 256), low, high)
 
 
 def category_colours(count: int) -> Ints:
     """(colour, RGB) bytes in a visible order, none so dark that it hides outlines."""
     return _palette("YlOrRd", count + 2)[1:-1]
+
+
+def _distinct_colours(count: int) -> Ints:
+    """(colour, RGB) bytes for labels that have no order. They repeat after 18."""
+    pairs = np.delete(_palette("tab20", 20).reshape(10, 2, 3), 7, axis=0)  # grey means no value
+    return np.resize(np.concatenate([(pairs.sum(axis=1) // 2).astype(np.uint8), pairs[:, 0]]), (count, 3))
 
 
 def _palette(name: str, count: int) -> Ints:

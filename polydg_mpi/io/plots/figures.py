@@ -19,14 +19,18 @@ def saved_figure(path: Path, width: float = 7.5, height: float = 5.0, of_result:
 
     A picture `of_result` is marked as such, so that the next run in its folder removes it.
     """
+    figure = new_figure(width, height)
+    yield figure
+    with atomic_path(path) as partial:
+        figure.savefig(partial, dpi=DOTS_PER_INCH, metadata={"Comment": picture_mark(path)} if of_result else None)
+
+
+def new_figure(width: float, height: float, dots_per_inch: int = DOTS_PER_INCH) -> Any:
     with warnings.catch_warnings():  # beside a system Matplotlib it misses its 3D axes, which we do not use
         warnings.filterwarnings("ignore", "Unable to import Axes3D")
         from matplotlib.figure import Figure
 
-    figure = Figure((width, height), dpi=DOTS_PER_INCH, layout="constrained")
-    yield figure
-    with atomic_path(path) as partial:
-        figure.savefig(partial, dpi=DOTS_PER_INCH, metadata={"Comment": picture_mark(path)} if of_result else None)
+    return Figure((width, height), dpi=dots_per_inch, layout="constrained")
 
 
 def replaceable(path: Path) -> Path:

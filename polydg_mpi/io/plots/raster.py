@@ -10,7 +10,7 @@ from polydg_mpi.jit import kernel
 
 
 def rasterise(scene: Scene) -> Image:
-    seen, levels = _nearest(scene.corners, scene.levels, scene.height, scene.width)
+    seen, levels = nearest(scene.corners, scene.levels, scene.height, scene.width)
     brightness = _brightness(scene.corners) if scene.lit else np.ones(len(scene.corners))
     colours = _paint(seen, levels, np.vstack([scene.palette, MISSING_COLOUR]), brightness)
     return Image(colours, None if scene.elements is None else np.append(scene.elements, 0).astype(np.int32).take(seen))
@@ -37,7 +37,7 @@ def _paint(seen: Ints, levels: Floats, palette: Ints, brightness: Floats) -> Int
 
 
 @kernel
-def _nearest(corners: Floats, levels: Floats, height: int, width: int) -> tuple[Ints, Floats]:
+def nearest(corners: Floats, levels: Floats, height: int, width: int) -> tuple[Ints, Floats]:
     """At each pixel's centre (row, column): the nearest triangle or −1, and its level there."""
     seen, found = np.full((height, width), -1, np.int32), np.zeros((height, width), np.float32)
     depths = np.full((height, width), -np.inf)

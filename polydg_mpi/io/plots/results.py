@@ -1,6 +1,5 @@
-"""Which pictures a result gets, and their names."""
+"""Which pictures a result gets."""
 
-import re
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import closing
 from pathlib import Path
@@ -8,28 +7,32 @@ from pathlib import Path
 import numpy as np
 
 from polydg_mpi.errors import InputError
+from polydg_mpi.io.plots.anatomy import DEFAULT_OPACITY, read_anatomy
 from polydg_mpi.io.plots.figures import replaceable
-from polydg_mpi.io.plots.panels import Panel, draw_panels
+from polydg_mpi.io.plots.films import require_format
+from polydg_mpi.io.plots.moments import ESTIMATES, Moment, Viewpoint
 from polydg_mpi.io.plots.reading import (
     Stored,
     is_of_waves,
     main_field,
+    mesh_scale,
     read_frame,
     read_table,
     result_files,
     stored_frames,
 )
 from polydg_mpi.io.plots.renderer import Renderer
+from polydg_mpi.io.plots.studio import Studio, known_field
 from polydg_mpi.io.plots.traces import plot_adaptivity, plot_probes, plot_seismograms
-from polydg_mpi.io.plots.views import Views, displacement
+from polydg_mpi.io.plots.views import displacement
+from polydg_mpi.io.plots.voxel_views import LABEL_FIELDS, ImageFolder
 from polydg_mpi.monitor import Monitor
 
 DEFAULT_VIEW = (-60.0, 25.0)
-_USUAL_CELL_FIELDS = ("error", "element", "degree")
 _NOT_IN_SERIES = ("error", "gradient", "activation", "apd", "stress", "pgd", "pgv", "pga")  # derived point arrays
-_STEMS = {"element": "elements", "degree": "degrees"}
 _SNAPSHOTS = 6
 _WARP_SHARE = 0.1  # of the body's size
+_SMALL_BYTES = 100e6  # a larger VTK file is not read for views that nobody asked for, if there are images
 
 
 def plot_result(
@@ -39,65 +42,106 @@ def plot_result(
     out: Path | None = None,
     fields: Sequence[str] = (),
     times: Sequence[float] = (),
-    view: Sequence[float] = DEFAULT_VIEW,
+    view: Sequence[float] | None = None,
     centre: Sequence[float] | None = None,
     renderer: str = "auto",
     warp: float | None = 0.0,
     limits: Sequence[float] | None = None,
+    anatomy: Path | None = None,
+    opacity: float = DEFAULT_OPACITY,
+    film: Path | bool = False,
 ) -> Iterator[Path]:
     """Draw a result folder or solution file, and yield each picture when it is written.
 
     Without `times` the last frame is drawn, and snapshots of a series; without `fields` too, the tables as well.
     Without `fields` every point array is drawn, a vector by its magnitude and a tensor by its components.
     The body is moved by `warp` times its displacement; None chooses a factor that shows it. Colours span
-    the `limits`, or the field's range.
+    the `limits`, or the field's range. Slices lie over the scan `anatomy`. With `film`, which may name the file,
+    there are only films: of the `fields`, or of the main one.
     """
+    _check_options(warp, limits, opacity, film, fields, times)
+    if film and anatomy and view is not None:
+        raise InputError("a film shows either slices over --anatomy, or the outside from a --view. Leave one out")
+    files = result_files(result)
+    folder = result if result.is_dir() else result.parent
+    out = out or folder
+    # The images show the body at rest.
+    images = ImageFolder.of(result) if result.is_dir() and warp == 0 else None
+    scan = None if anatomy is None else read_anatomy(anatomy, opacity, monitor)
+    if not fields and not times and not film:
+        yield from _plot_tables(result, files, out)
+    if "solution" not in files and images is None:
+        if fields or times or film or scan or not files:
+            raise InputError(f"{result}: this run wrote no fields. Repeat it with SAVEOUT 1")
+        return
+    frames = stored_frames(files["solution"]) if "solution" in files else [Stored(result / "images")]
+    if film and len(frames) < 2:
+        raise InputError(f"{result}: this is no time series with several frames. Leave out --film")
+    chosen = list(dict.fromkeys(_nearest(frames, time, monitor) for time in times)) or frames[-1:]
+    spread = _spread(frames) if len(frames) > 1 and not times else []
+    warp = _visible_warp(dict.fromkeys([*chosen, *spread])) if warp is None else warp
+    viewpoint = Viewpoint(view or DEFAULT_VIEW, centre, warp, images, scan, mesh_scale(folder), monitor)
+    with closing(Renderer(renderer, monitor)) as painter:
+        studio = Studio(frames, viewpoint, painter, out, limits)
+        if film:
+            outside = scan is None and (view is not None or bool(warp))
+            for name in fields or [main_field(folder, files.get("solution"))]:
+                yield studio.film(name, None if film is True else film, outside)
+            return
+        outside = images is None or view is not None or chosen[-1].size <= _SMALL_BYTES
+        if not outside and not viewpoint.image_stage.flat:
+            monitor.notice(
+                "this result is large, so only its slices are drawn. Add --view -60 25 to see it from outside"
+            )
+        for stored in chosen:
+            moment = Moment(stored, viewpoint, last=stored == frames[-1])
+            names = [known_field(name, moment) for name in fields]
+            for field in names or _usual_fields(moment):
+                yield from studio.stills(moment, field, f"_t{stored.time:.9g}" if times else "", outside)
+        if spread:
+            yield from studio.series(spread, names or _moving_fields(moment, "adaptivity" in files), bool(names))
+
+
+def _check_options(
+    warp: float | None,
+    limits: Sequence[float] | None,
+    opacity: float,
+    film: Path | bool,
+    fields: Sequence[str],
+    times: Sequence[float],
+) -> None:
     if not np.isfinite(warp or 0):
         raise InputError(f"--warp {warp:g} is no factor. Give a number, or none to have it chosen")
     if limits is not None and not -np.inf < limits[0] < limits[1] < np.inf:
         raise InputError(f"--range {limits[0]:g} {limits[1]:g} is no range. Give two numbers, the lower one first")
-    files = result_files(result)
-    out = out or (result if result.is_dir() else result.parent)
-    if not fields and not times:
-        yield from _plot_tables(result, files, out)
-    if "solution" not in files:
-        if fields or times:
-            raise InputError(f"{result}: this run wrote no fields. Repeat it with SAVEOUT 1")
-        return
-    frames = stored_frames(files["solution"])
-    chosen = list(dict.fromkeys(_nearest(frames, time, monitor) for time in times)) or frames[-1:]
-    spread = _spread(frames) if len(frames) > 1 and not times else []
-    warp = _visible_warp(dict.fromkeys([*chosen, *spread])) if warp is None else warp
-    with closing(Renderer(renderer, monitor)) as painter:
+    if not 0 <= opacity <= 1:
+        raise InputError(f"--opacity {opacity:g} is no share. Give a number from 0 to 1")
+    if film and times:
+        raise InputError("--film shows every frame. Leave out --time")
+    if isinstance(film, Path):
+        require_format(film)
+        if len(fields) > 1:
+            raise InputError(f"--film {film} is one film, for one field. Name one field, or leave out the file's name")
 
-        def picture(name: str, title: str, field: str, panels: list[Panel], split: bool = False) -> Path:
-            path = replaceable(out / (re.sub(r"[^\w.+-]", "_", name) + ".png"))
-            title += f", with the displacement × {warp:g}" * bool(warp)
-            label, signed = field if split else views.label(field), split or views.is_component(field)
-            draw_panels(path, title, label, panels, field in views.frame.cell_data, painter, signed, limits)
-            return path
 
-        for stored in chosen:
-            views = Views(read_frame(stored.path), view, centre, warp)
-            names = [_known_field(name, views, stored) for name in fields]
-            ending = f"_t{stored.time:.9g}" if times else ""
-            usual = [*views.frame.point_data, *(name for name in _USUAL_CELL_FIELDS if name in views.frame.cell_data)]
-            for field in names or dict.fromkeys(usual):
-                stem, title = _STEMS.get(field, field), _title(field, views, stored)
-                if views.is_tensor(field):
-                    parts = [views.front(name, name) for name in views.components(field)]
-                    yield picture(stem + ending, title, field, parts, split=True)
-                    continue
-                yield picture(stem + ending, title, field, views.outside(field))
-                if views.solid:
-                    yield picture(f"{stem}_slices{ending}", title, field, views.slices(field))
-        if spread:
-            adapted = ["degree"] if "adaptivity" in files else []
-            unknowns = [name for name in views.frame.point_data if name not in _NOT_IN_SERIES]
-            moving = [name for name in names or [*unknowns, *adapted] if name in views.fields]
-            for field, panels in _snapshots(spread, moving, view, warp).items():
-                stem = _STEMS.get(field, field)
-                yield picture(f"{stem}_series", stem, field, panels)
+def _usual_fields(moment: Moment) -> list[str]:
+    """The point fields, the error map, the elements and degrees, and the partition; from images, the materials too."""
+    if moment.voxels:
+        own = list(moment.voxels.paths)
+        names, optional = [name for name in own if name not in LABEL_FIELDS], ["material", "rank"]
+    else:
+        own = list(moment.views.frame.cell_data)
+        names, optional = list(moment.views.frame.point_data), ["rank"]
+    names += [name for name in (*ESTIMATES, "element", "degree") if name in own]
+    return list(
+        dict.fromkeys(names + [name for name in optional if name in own and len(moment.source(name).whole(name)) > 1])
+    )
+
+
+def _moving_fields(moment: Moment, adapted: bool) -> list[str]:
+    """Those that a series of snapshots is drawn for."""
+    names = moment.voxels.numbered if moment.voxels else [*moment.views.frame.point_data, "degree"]
+    return [name for name in names if (adapted if name == "degree" else name not in (*_NOT_IN_SERIES, *LABEL_FIELDS))]
 
 
 def _plot_tables(folder: Path, files: dict[str, Path], out: Path) -> Iterator[Path]:
@@ -127,22 +171,6 @@ def _nearest(frames: list[Stored], time: float, monitor: Monitor) -> Stored:
     return frames[nearest]
 
 
-def _known_field(name: str, views: Views, stored: Stored) -> str:
-    """The field that a name spells, in any letter case, or whose picture has that name."""
-    spellings = {stem: field for field, stem in _STEMS.items()} | {field.lower(): field for field in views.fields}
-    field = name if name in views.fields else spellings.get(name.lower())
-    if field is None or field not in views.fields:
-        raise InputError(f"{stored.path}: there is no field '{name}'. Choose from {', '.join(views.fields)}")
-    return field
-
-
-def _title(field: str, views: Views, stored: Stored) -> str:
-    if field == "element":
-        count = len(np.unique(views.frame.cell_data["element"]))
-        return f"{count:,} element" + "s" * (count > 1)
-    return _STEMS.get(field, field) + ("" if stored.time is None else f" at t = {stored.time:.6g}")
-
-
 def _visible_warp(frames: Iterable[Stored]) -> float:
     """The factor, to one digit, that makes the largest displacement a fair share of the body's size."""
     found = (read_frame(stored.path) for stored in frames)
@@ -154,14 +182,3 @@ def _spread(frames: list[Stored]) -> list[Stored]:
     """A few that are spread evenly over the series."""
     count = _SNAPSHOTS if len(frames) >= _SNAPSHOTS else min(len(frames), 4)  # five would fill no grid
     return [frames[number] for number in np.linspace(0, len(frames) - 1, count).round().astype(int)]
-
-
-def _snapshots(frames: list[Stored], fields: list[str], view: Sequence[float], warp: float) -> dict[str, list[Panel]]:
-    """field → its view in each of these frames."""
-    panels: dict[str, list[Panel]] = {}
-    for stored in frames:
-        views = Views(read_frame(stored.path), view, None, warp)
-        for field in fields:
-            if field in views.fields:
-                panels.setdefault(field, []).append(views.front(field, f"t = {stored.time:.6g}"))
-    return panels

@@ -12,7 +12,7 @@ from polydg_mpi.io.plots.panels import Panel
 from polydg_mpi.io.plots.surfaces import Surface, cross_section, far_elements, shared_nodes, skin
 
 _MARGIN = 0.02
-_TENSOR_PARTS = ("xx", "yy", "zz", "xy", "yz", "xz")  # VTK's order
+TENSOR_PARTS = ("xx", "yy", "zz", "xy", "yz", "xz")  # VTK's order
 
 
 class Views:
@@ -25,13 +25,10 @@ class Views:
         self.frame, self.solid = frame, frame.points.shape[1] == 3
         self._points = frame.points + warp * _joined(frame.points, displacement(frame)) if warp else frame.points
         self._camera = _camera(*angles) if self.solid else np.eye(2)
-        low, high = frame.points.min(axis=0), frame.points.max(axis=0)
-        self._centre = (low + high) / 2 if centre is None else np.array(centre, float)
-        if centre is not None and not self.solid:
-            raise InputError("--slice is for 3D results, and this one is 2D. Leave it out")
-        for name, position, first, last in zip("xyz", self._centre, low, high):
-            if not first - 1e-9 * (last - first) <= position <= last + 1e-9 * (last - first):
-                raise InputError(f"--slice: {name} = {position:g} misses the mesh. Give {first:g} to {last:g}")
+        self.box = _bounds(frame.points.T)
+        self.centre = self.box.mean(axis=0) if centre is None else np.array(centre, float)
+        if centre is not None:
+            require_within(centre, self.box)
 
     @property
     def fields(self) -> list[str]:
@@ -40,7 +37,7 @@ class Views:
     def components(self, field: str) -> list[str]:
         """The names of a vector's or a symmetric tensor's components, less those that a 2D frame has no use for."""
         shape = self.frame.point_data[field].shape[1:] if field in self.frame.point_data else ()
-        parts: Sequence[str] = "xyz" if shape == (3,) else _TENSOR_PARTS if shape == (6,) else ()
+        parts: Sequence[str] = "xyz" if shape == (3,) else TENSOR_PARTS if shape == (6,) else ()
         return [f"{field}_{part}" for part in (parts if self.solid else parts[: 2 * len(parts) // 3])]
 
     def is_tensor(self, field: str) -> bool:
@@ -51,6 +48,13 @@ class Views:
 
     def label(self, field: str) -> str:
         return f"|{field}|" if self._values(field).ndim == 2 else field
+
+    def whole(self, field: str) -> Floats:
+        """The values that a cell field has, or the least and the largest of a point field."""
+        values = self._scalars(field)
+        return (
+            np.array([np.fmin.reduce(values), np.fmax.reduce(values)]) if self._at_points(field) else np.unique(values)
+        )
 
     def front(self, field: str, title: str = "") -> Panel:
         return self._panel(title, field, self._skin, self._camera)
@@ -67,7 +71,7 @@ class Views:
 
     def slices(self, field: str) -> list[Panel]:
         return [
-            self._panel(f"{'xyz'[axis]} = {self._centre[axis]:.4g}", field, surface, np.delete(np.eye(3), axis, 0))
+            self._panel(f"{'xyz'[axis]} = {self.centre[axis]:.4g}", field, surface, np.delete(np.eye(3), axis, 0))
             for axis, surface in self._sections.items()
         ]
 
@@ -86,22 +90,40 @@ class Views:
 
     @cached_property
     def _sections(self) -> dict[int, Surface]:
-        return {axis: cross_section(self.frame, axis, self._centre[axis]) for axis in (2, 1, 0)}
+        return {axis: cross_section(self.frame, axis, self.centre[axis]) for axis in (2, 1, 0)}
 
-    def _panel(self, title: str, field: str, surface: Surface, camera: Floats) -> Panel:
-        frame, values = self.frame, self._values(field)
-        at_points = field in frame.point_data or self.is_component(field)
+    def _at_points(self, field: str) -> bool:
+        return field in self.frame.point_data or self.is_component(field)
+
+    def _scalars(self, field: str) -> Floats:
+        """The values that are drawn; NaN where there is none."""
+        values = self._values(field)
         if self.is_tensor(field):
             values = values * np.sqrt([1, 1, 1, 2, 2, 2])  # each shear stands twice in the norm
         values = np.linalg.norm(values, axis=1) if values.ndim == 2 else values
-        values = np.where(np.isfinite(values), values, np.nan)
-        whole = np.array([np.fmin.reduce(values), np.fmax.reduce(values)]) if at_points else np.unique(values)
-        values = surface.sample(values) if at_points else np.repeat(values[surface.cells, None], 3, axis=1)
-        projected = camera @ self._points.T
-        bounds = np.array([projected.min(axis=1), projected.max(axis=1)])
+        return np.where(np.isfinite(values), values, np.nan)
+
+    def _panel(self, title: str, field: str, surface: Surface, camera: Floats) -> Panel:
+        values = self._scalars(field)
+        values = surface.sample(values) if self._at_points(field) else np.repeat(values[surface.cells, None], 3, axis=1)
+        bounds = _bounds(camera @ self._points.T)
         bounds += _MARGIN * np.outer([-1, 1], bounds[1] - bounds[0])
-        elements = frame.cell_data["element"][surface.cells]
-        return Panel(title, surface.sample(self._points), values, elements, whole, camera, bounds)
+        elements = self.frame.cell_data["element"][surface.cells]
+        return Panel(title, surface.sample(self._points), values, elements, self.whole(field), camera, bounds)
+
+
+def require_within(centre: Sequence[float], box: Floats) -> None:
+    """Refuse a point for the slices that is outside the bounds (2, axis)."""
+    if box.shape[1] == 2:
+        raise InputError("--slice is for 3D results, and this one is 2D. Leave it out")
+    for name, position, first, last in zip("xyz", centre, *box):
+        if not first - 1e-9 * (last - first) <= position <= last + 1e-9 * (last - first):
+            raise InputError(f"--slice: {name} = {position:g} misses the mesh. Give {first:g} to {last:g}")
+
+
+def _bounds(coordinates: Floats) -> Floats:
+    """(2, axis) from (axis, point)."""
+    return np.array([(row.min(), row.max()) for row in coordinates]).T
 
 
 def displacement(frame: Frame) -> Floats:
