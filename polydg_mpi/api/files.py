@@ -116,9 +116,7 @@ class Files:
         for field, values in tile_values(view, names):
             name = f"images/{field}{'' if frame is None else f'_{frame:06d}'}{voxels.suffix}"
             if frame is None and not self.comm.on_root(partial(claim, folder, name)):
-                monitor.notice(
-                    f"{folder / name} is not written: it is not as an earlier run left it. Move it away"
-                )
+                monitor.notice(f"{folder / name} is not written: it is not as an earlier run left it. Move it away")
                 continue
             voxels.write(folder / name, values)
             self.names |= {f"image_{field}": name} if frame is None else {}

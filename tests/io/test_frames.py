@@ -62,7 +62,7 @@ def test_vtk_and_meshio_read_the_values_exactly(tmp_path, dimension):
 def test_the_first_point_array_is_active(tmp_path, dimension, components, active):
     frame = sample(dimension)
     main = np.ones((len(frame.points), *(dimension if count == 3 else count for count in components)))
-    frame = Frame(frame.points, frame.simplices, {"w": main} | frame.point_data)
+    frame = Frame(frame.points, frame.cells, {"w": main} | frame.point_data)
     write_frame(SERIAL, tmp_path, "one", frame)
     (tmp_path / "all.pvtu").write_text(pvtu_text(standard(frame), None, ["one.vtu"]))
     for name, tag in (("one.vtu", "PointData"), ("all.pvtu", "PPointData")):
@@ -75,7 +75,7 @@ def test_the_first_point_array_is_active(tmp_path, dimension, components, active
 def test_field_names_stay_plain_text(tmp_path, name):
     frame = sample()
     values = np.where(frame.points[:, 0] > 0.7, np.nan, 1.0)
-    write_frame(SERIAL, tmp_path, "named", Frame(frame.points, frame.simplices, {name: values}))
+    write_frame(SERIAL, tmp_path, "named", Frame(frame.points, frame.cells, {name: values}))
     fields = pyvista.read(tmp_path / "named.vtu").point_data
     assert fields.keys() == [name.replace("\t", "_").replace("\0", "_")]
     np.testing.assert_array_equal(fields.values()[0], values)

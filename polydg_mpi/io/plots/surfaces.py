@@ -58,8 +58,8 @@ def skin(frame: Frame, kept: Bools | None = None) -> Surface:
 
     Faces between elements that are subdivided differently find no twin and stay, hidden inside.
     """
-    cells = np.arange(len(frame.simplices)) if kept is None else np.flatnonzero(kept)
-    corners = frame.simplices if kept is None else frame.simplices[cells]
+    cells = np.arange(len(frame.cells)) if kept is None else np.flatnonzero(kept)
+    corners = frame.cells if kept is None else frame.cells[cells]
     if corners.shape[1] == 4:
         cells, corners = _open_facets(frame.points, cells, corners)
     elif corners.shape[1] == 8:
@@ -98,9 +98,9 @@ def cross_section(frame: Frame, axis: int, position: float) -> Surface:
     low, high = frame.points[:, axis].min(), frame.points[:, axis].max()
     # A plane that holds faces of the mesh moves just inside, where round-off cannot open holes in it.
     heights = frame.points[:, axis] - position - 1e-7 * (high - low) * (1 if position <= (low + high) / 2 else -1)
-    below = np.count_nonzero((heights < 0)[frame.simplices], axis=1)
-    owners = np.flatnonzero(below % frame.simplices.shape[1])
-    tetrahedra = frame.simplices[owners]
+    below = np.count_nonzero((heights < 0)[frame.cells], axis=1)
+    owners = np.flatnonzero(below % frame.cells.shape[1])
+    tetrahedra = frame.cells[owners]
     if tetrahedra.shape[1] == 8:
         owners, tetrahedra = np.repeat(owners, 6), tetrahedra[:, _TETRAHEDRA].reshape(-1, 4)
     below = np.count_nonzero(heights[tetrahedra] < 0, axis=1)
@@ -116,6 +116,6 @@ def cross_section(frame: Frame, axis: int, position: float) -> Surface:
 def far_elements(frame: Frame, towards_viewer: Floats) -> Bools:
     """(cell,): whether it belongs to the three fifths of the elements that lie farthest from the viewer."""
     _, elements = np.unique(frame.cell_data["element"], return_inverse=True)
-    nearness = (frame.points @ towards_viewer)[frame.simplices].mean(axis=1)
+    nearness = (frame.points @ towards_viewer)[frame.cells].mean(axis=1)
     means = np.bincount(elements, nearness) / np.bincount(elements)
     return (means <= np.quantile(means, 0.6))[elements]

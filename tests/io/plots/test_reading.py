@@ -37,7 +37,7 @@ def test_truncated_frame(tmp_path, capfd, share):
 def test_a_mesh_is_no_result(tmp_path):
     frame = sample_frame(2)
     with pytest.raises(InputError, match="not written by"):
-        read_frame(tmp_path / write_frame(SERIAL, tmp_path, "mesh", Frame(frame.points, frame.simplices)))
+        read_frame(tmp_path / write_frame(SERIAL, tmp_path, "mesh", Frame(frame.points, frame.cells)))
 
 
 def test_the_summary_decides_between_files(tmp_path):
@@ -59,7 +59,7 @@ def test_the_summary_decides_between_files(tmp_path):
 
 def test_the_name_of_the_main_field(tmp_path):
     frame = sample_frame(2)
-    name = write_frame(SERIAL, tmp_path, "solution", Frame(frame.points, frame.simplices, {"φ<": frame.points}))
+    name = write_frame(SERIAL, tmp_path, "solution", Frame(frame.points, frame.cells, {"φ<": frame.points}))
     assert main_field(tmp_path, tmp_path / name) == "φ<"
     assert main_field(tmp_path, None) == main_field(tmp_path, tmp_path / "lost.pvd") == "u"
     for summary, field in (({"field": "c"}, "c"), ({}, "u")):

@@ -32,7 +32,7 @@ def test_slices_of_an_oblique_image_agree_with_those_of_its_hexahedra(tmp_path, 
         inside, points = exact.elements > 0, pixels(view.plane, 50, 40)
         assert inside.mean() > 0.1 and np.array_equal(cut.elements, exact.elements)
         assert exact.values[inside] == pytest.approx(linear(points[inside]), abs=1e-4)
-        middles = views.frame.points[views.frame.simplices].mean(axis=1)[exact.elements[inside] - 1]
+        middles = views.frame.points[views.frame.cells].mean(axis=1)[exact.elements[inside] - 1]
         assert cut.values[inside] == pytest.approx(linear(middles), abs=1e-4)
         assert component.cut(view.plane, 50, 40).values[inside] == pytest.approx(middles[:, 1])
     assert voxels.whole("rank").tolist() == [0, 1] and voxels.whole("error").tolist() == [1, 7]
