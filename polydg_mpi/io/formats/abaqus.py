@@ -28,6 +28,7 @@ _FAMILIES = (
 _BEAM = re.compile(r"(?:B|PIPE)[23]([123])")
 _SCOPE_STRIDE = 10**10  # each instance numbers its nodes and elements anew
 _UNSUPPORTED = ("ngen", "nfill", "ncopy", "nmap", "elgen", "elcopy")
+_CONSTRAINTS = "its constraints between nodes (*EQUATION, *MPC, *TIE), which may be periodic pairs, are not used"
 _NONE = np.empty(0, np.int64)
 
 T = TypeVar("T")
@@ -108,6 +109,8 @@ class _Reader:
         self.skipped: set[str] = set()
 
     def read(self, card: Card) -> None:
+        if card.keyword in ("equation", "mpc", "tie") and _CONSTRAINTS not in self.listing.notices:
+            self.listing.notices.append(_CONSTRAINTS)
         if card.keyword == "node":
             self._nodes(card)
         elif card.keyword == "element":

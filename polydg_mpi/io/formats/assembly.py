@@ -2,8 +2,9 @@
 
 import numpy as np
 
-from polydg_mpi.arrays import Floats, Ints, offsets
-from polydg_mpi.io.formats.labels import materials_of, parse_names, take_elements, take_tags
+from polydg_mpi.arrays import Bools, Floats, Ints, offsets
+from polydg_mpi.io.formats import periodic
+from polydg_mpi.io.formats.labels import drop_empty_names, materials_of, parse_names, take_elements, take_tags
 from polydg_mpi.io.formats.listing import UNTAGGED, Listing, dimension_of
 from polydg_mpi.mesh.cells import CellMesh
 from polydg_mpi.mesh.kinds import AnyBlock, Polyhedra, TaggedFaces, join_blocks
@@ -52,27 +53,67 @@ def assemble(listing: Listing, tag_field: str | None = None) -> CellMesh:
         cell_of_record[block.cells] = 0
     records = np.flatnonzero(cell_of_record == 0)
     cell_of_record[records] = np.arange(len(records))
+    saved, empty = listing.saved_names, drop_empty_names(listing)
     elements = take_elements(listing, records)
     tags, groups = take_tags(listing, records, tag_field)
-    materials, named_groups = materials_of(listing, tags[records], cell_of_record)
-    faces, boundary_names = _named_faces(listing, _tagged_faces(listing, tags, index))
+    materials, named_groups = materials_of(listing, tags[records], cell_of_record, empty)
+    faces, boundary_names = faces_of(listing, tags, index, dimension)
     groups |= named_groups
     if listing.saved_names is not None:
         groups, boundary_names = parse_names(listing)
     if listing.curved:
         listing.notices.append("cells of second or higher order are read by their corners, so their sides are straight")
+    points = _coordinates(listing, blocks)
+    if listing.links:
+        links = [link._replace(pairs=index(link.pairs)) for link in listing.links]
+        sides = periodic.from_links(listing, links, _used_nodes(len(points), blocks))
+    else:
+        sides = periodic.from_saved(listing, saved, points)
     return CellMesh(
-        points=_coordinates(listing, blocks),
+        points=points,
         blocks=tuple(block._replace(cells=cell_of_record[block.cells]) for block in blocks),
         materials=materials,
         faces=faces,
         elements=elements,
         material_groups=groups,
         boundary_names=boundary_names,
-        cell_data={name: values[records] for name, values in listing.arrays.items() if len(values) > records[-1]},
+        cell_data=_cell_data(listing, records),
         source=listing.source,
         numbers=listing.numbers[records],
+        point_data=_point_data(listing),
+        periodic=sides,
     )
+
+
+def faces_of(
+    listing: Listing, tags: Ints, index: NodeIndex, dimension: int
+) -> tuple[tuple[TaggedFaces, ...], dict[str, int]]:
+    """The faces that (record,) tags and the groups mark in a mesh of this dimension, and name → tag."""
+    return _named_faces(listing, _tagged_faces(listing, tags, index, dimension), dimension)
+
+
+def _cell_data(listing: Listing, records: Ints) -> dict[str, Floats]:
+    for name, values in listing.arrays.items():
+        if len(values) <= records[-1]:
+            listing.notices.append(f"the cell array {name!r} is left out, as not all cells have it")
+    return {name: values[records] for name, values in listing.arrays.items() if len(values) > records[-1]}
+
+
+def _point_data(listing: Listing) -> dict[str, Floats]:
+    arrays, count = {}, len(listing.points)
+    for name, values in listing.point_arrays.items():
+        if len(values) == count:
+            arrays[name] = np.asarray(values, np.float64)
+        else:
+            listing.notices.append(f"{name!r} is left out: it has {len(values):,} values for {count:,} nodes")
+    return arrays
+
+
+def _used_nodes(count: int, blocks: tuple[AnyBlock, ...]) -> Bools:
+    used = np.zeros(count, bool)
+    for block in blocks:
+        used[block.nodes] = True
+    return used
 
 
 def _indexed(listing: Listing, block: AnyBlock, index: NodeIndex) -> AnyBlock:
@@ -91,8 +132,8 @@ def _indexed(listing: Listing, block: AnyBlock, index: NodeIndex) -> AnyBlock:
     return block._replace(nodes=nodes)
 
 
-def _tagged_faces(listing: Listing, tags: Ints, index: NodeIndex) -> tuple[TaggedFaces, ...]:
-    dimension, faces, unused = listing.dimension, [], 0
+def _tagged_faces(listing: Listing, tags: Ints, index: NodeIndex, dimension: int) -> tuple[TaggedFaces, ...]:
+    faces, unused = [], 0
     for block in join_blocks([block for block in listing.blocks if dimension_of(block) < dimension]):
         row_of = np.full(listing.count, -1, np.int32)
         row_of[block.cells] = np.arange(len(block.cells))
@@ -112,12 +153,14 @@ def _tagged_faces(listing: Listing, tags: Ints, index: NodeIndex) -> tuple[Tagge
     return tuple(faces)
 
 
-def _named_faces(listing: Listing, faces: tuple[TaggedFaces, ...]) -> tuple[tuple[TaggedFaces, ...], dict[str, int]]:
+def _named_faces(
+    listing: Listing, faces: tuple[TaggedFaces, ...], dimension: int
+) -> tuple[tuple[TaggedFaces, ...], dict[str, int]]:
     """The faces, and name → tag. Where several tags share a name, their faces get one further tag for it."""
     present = {tag for group in faces for tag in np.unique(group.tags).tolist()}
     tags_of: dict[str, list[int]] = {}
-    for (dimension, tag), name in listing.names.items():
-        if dimension == listing.dimension - 1 and tag in present:
+    for (own, tag), name in listing.names.items():
+        if own == dimension - 1 and tag in present:
             tags_of.setdefault(name, []).append(tag)
     names = {name: tags[0] for name, tags in tags_of.items()}
     repeated = [name for name, tags in tags_of.items() if len(tags) > 1]
@@ -138,9 +181,7 @@ def _coordinates(listing: Listing, blocks: tuple[AnyBlock, ...]) -> Floats:
         )
     if sound.all() and points.shape[1] == dimension:
         return points
-    used = np.zeros(len(points), bool)
-    for block in blocks:
-        used[block.nodes] = True
+    used = _used_nodes(len(points), blocks)
     if (bad := np.flatnonzero(used & ~sound)).size:
         ids = listing.node_ids
         number = ids + bad[0] if isinstance(ids, int) else ids[bad[0]]

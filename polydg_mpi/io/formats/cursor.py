@@ -14,6 +14,7 @@ from polydg_mpi.io.text import decode, plain_bytes
 _WINDOW = 1 << 18  # bytes parsed at a time, to stay in the cache
 _WORD = re.compile(rb"[^\0- ]+")
 _LINE = re.compile(rb"[^\0- ][^\n]*")
+_BLANKS = bytes(range(33)).replace(b"\n", b"")
 _GAP = re.compile(rb"[\0- ]")
 _REAL = re.compile(r"([+-]?(?:\d+\.?\d*|\.\d+))(?:[edq]([+-]?\d+)|([+-]\d{3}))?", re.IGNORECASE | re.ASCII)
 _PREFIX_MASKS = np.array([(1 << 8 * length) - 1 for length in range(9)], "<u8")
@@ -62,7 +63,7 @@ class Cursor:
         return self.first_line + self.data.count(b"\n", 0, at)
 
     def unexpected(self, expected: str, found: str, at: int | None = None) -> InputError:
-        return self.error(f"expected {expected}, found {found[:60]!r}. Mend this, or export the mesh again", at)
+        return self.error(f"expected {expected}, found {found[:60]!r}. Mend this, or export the file again", at)
 
     def cut_short(self, what: str) -> InputError:
         return self.error(f"the file is too short for {what}. It is cut short, or that count is wrong")
@@ -79,7 +80,8 @@ class Cursor:
     @property
     def lines_left(self) -> int:
         """How many are not blank."""
-        return sum(1 for _ in _LINE.finditer(self.data, self.at))
+        letters = np.frombuffer(self.data[self.at :].translate(None, _BLANKS) + b"\n", np.uint8)
+        return int(np.count_nonzero((letters[1:] == 10) & (letters[:-1] != 10)))
 
     def peek(self) -> str:
         """The next word in lower case, or "" at the end."""
@@ -204,7 +206,7 @@ class Cursor:
             raise self.error(
                 f"{word!r} has a decimal comma. Write decimals with a point, and spaces between numbers", at
             )
-        if dtype.kind == "f" and word.lower().lstrip("+-") in ("nan", "inf"):
+        if dtype.kind == "f" and word.lower().lstrip("+-") in ("nan", "inf", "infinity"):
             return float(word)
         parts = _REAL.fullmatch(word)
         if parts is None:

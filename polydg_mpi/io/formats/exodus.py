@@ -2,7 +2,6 @@
 
 import io
 import re
-import struct
 import warnings
 from collections.abc import Mapping
 from pathlib import Path
@@ -11,6 +10,8 @@ from typing import Any
 import numpy as np
 
 from polydg_mpi.arrays import Floats, Ints, offsets, ranges
+from polydg_mpi.io.formats.components import join_components
+from polydg_mpi.io.formats.hdf import check_heaps
 from polydg_mpi.io.formats.listing import Listing, ring, shape, whole_numbers
 from polydg_mpi.io.formats.sets import add_sides, record_dimensions
 from polydg_mpi.io.text import decode
@@ -27,7 +28,7 @@ _SIDE_ORDERS = {
     "prism": (2, 3, 4, 0, 1),
     "hexahedron": (2, 3, 4, 5, 0, 1),
 }
-_WANTED = re.compile(r"coord|connect|eb|ss_|ns_|(elem|side)_ss|node_ns|fac|fb|(name|vals)_elem_var")
+_WANTED = re.compile(r"coord|connect|eb|ss_|ns_|(elem|side)_ss|node_ns|fac|fb|(name|vals)_(elem|nod)_var")
 
 
 def read(path: Path, data: bytes) -> Listing:
@@ -39,30 +40,20 @@ def read(path: Path, data: bytes) -> Listing:
         columns = list(np.atleast_2d(file.numbers("coord")))
     else:
         raise listing.error(
-            "this netCDF or HDF5 file is no Exodus mesh. If it holds the data of an XDMF file, name the .xdmf"
+            "this netCDF or HDF5 file is no mesh of Exodus, FEniCS, VTKHDF, MED, CGNS or MOAB. "
+            "If it holds the data of an XDMF file, name the .xdmf"
         )
     if len({column.shape for column in columns}) != 1:
         raise file.damaged("the coordinates differ in length")
     listing.points = np.column_stack(columns)
     blocks = {k: _add_block(file, k, tag, name) for k, tag, name in file.sets("eb", "connect", "facconn")}
+    _add_nodal_variables(file)
     if blocks:
         _add_variables(file, blocks)
         _add_side_sets(file, blocks)
     for k, tag, name in file.sets("ns", "node_ns"):
         listing.node_sets[name or f"nodeset{tag}"] = tag, file.whole(f"node_ns{k}").ravel()
     return listing
-
-
-def _check_heaps(data: bytes) -> None:
-    """HDF5 loops for ever on a global heap with an object of no length, and has no checksum there."""
-    for heap in re.finditer(b"GCOL\1...(.{8})", data, re.DOTALL):
-        at, end = heap.end(), heap.start() + int.from_bytes(heap[1], "little")
-        while at + 16 <= end <= len(data):
-            index, size = struct.unpack_from("<H6xQ", data, at)
-            step = 16 + size + -size % 8 if index else size  # object 0 is the free space, with its header
-            if not 0 < step <= len(data):
-                raise ValueError(f"the heap at byte {heap.start()} has an object of {size:,} bytes")
-            at += step
 
 
 class _File:
@@ -88,7 +79,7 @@ class _File:
         else:
             import netCDF4
 
-            _check_heaps(data)
+            check_heaps(data)
             with netCDF4.Dataset("mesh", memory=data) as file:
                 file.set_auto_maskandscale(False)
                 file.set_auto_chartostring(False)
@@ -167,17 +158,27 @@ def _add_block(file: _File, k: int, tag: int, name: str) -> Ints:
 
 
 def _add_variables(file: _File, blocks: dict[int, Ints]) -> None:
-    """Cell arrays from the last time step. NAME_x, NAME_y and NAME_z become one array of vectors."""
+    """Cell arrays from the last time step. Components become one array of vectors or tensors."""
     arrays = file.listing.arrays
     for variable, name in enumerate(file.names("name_elem_var"), 1):
         for k, records in blocks.items():
             key = f"vals_elem_var{variable}eb{k}"
             if key in file.arrays and file.numbers(key).shape == records.shape:
                 arrays.setdefault(name, np.full(file.listing.count, np.nan))[records] = file.arrays[key]
-    for name in [name[:-1] for name in arrays if name[-1:] in ("x", "X")]:
-        for axes in ("xyz", "XYZ", "xy", "XY"):
-            if all(name + axis in arrays for axis in axes):
-                arrays[name.rstrip("_")] = np.column_stack([arrays.pop(name + axis) for axis in axes])
+    join_components(arrays)
+
+
+def _add_nodal_variables(file: _File) -> None:
+    """Point arrays from the last time step. Older files hold all of them in one array."""
+    arrays = file.listing.point_arrays
+    together = np.atleast_2d(file.numbers("vals_nod_var")) if "vals_nod_var" in file.arrays else ()
+    for variable, name in enumerate(file.names("name_nod_var"), 1):
+        if f"vals_nod_var{variable}" in file.arrays:
+            arrays[name] = file.numbers(f"vals_nod_var{variable}").ravel()
+        elif variable <= len(together):
+            arrays[name] = together[variable - 1].ravel()
+    if all(len(values) == len(file.listing.points) for values in arrays.values()):
+        join_components(arrays)
 
 
 def _add_side_sets(file: _File, blocks: dict[int, Ints]) -> None:

@@ -7,7 +7,7 @@ import numpy as np
 
 from polydg_mpi.arrays import Floats, Ints
 from polydg_mpi.io.formats.cursor import Cursor
-from polydg_mpi.io.formats.listing import UNTAGGED, Listing, Shape, shape, whole_numbers
+from polydg_mpi.io.formats.listing import UNTAGGED, Link, Listing, Shape, shape, whole_numbers
 from polydg_mpi.mesh.kinds import first_rows, join_blocks, row_ids
 
 # For each kind: Gmsh's type → number of nodes, up to order 6.
@@ -22,6 +22,7 @@ _TYPES = {
     "pyramid": {7: 5, 14: 14, 19: 13, 118: 30, 119: 55, 120: 91, 121: 140, 125: 21, 126: 29, 127: 37, 128: 45},
 }
 _SHAPES = {code: shape(name, size) for name, sizes in _TYPES.items() for code, size in sizes.items()}
+_CORNER_DATA = "$ElementNodeData is not read. Save the view as $NodeData or $ElementData"
 _BINARY = re.compile(rb"\$MeshFormat\s+[\d.]+[ \t]+1[ \t]", re.IGNORECASE)
 
 
@@ -52,6 +53,8 @@ class _Reader:
             "parametricnodes": self._parametric_nodes,
             "elements": self._elements,
             "elementdata": self._element_data,
+            "nodedata": self._node_data,
+            "periodic": self._periodic,
             "polydgnames": self._saved_names,
             "polydgintegers": self._integer_arrays,
         }
@@ -66,6 +69,8 @@ class _Reader:
                     raise cursor.unexpected(f"$End{name} after as many entries as the section counts", found)
             elif end := re.compile(re.escape(f"$End{name}".encode()), re.IGNORECASE).search(cursor.data, cursor.at):
                 cursor.at = end.end()
+                if name.lower() == "elementnodedata" and _CORNER_DATA not in self.listing.notices:
+                    self.listing.notices.append(_CORNER_DATA)
             else:
                 raise cursor.cut_short(f"the section {line[:40]}")
         if self.entities:
@@ -259,28 +264,66 @@ class _Reader:
             blocks.append(block)
         listing.blocks = blocks
 
-    def _element_data(self) -> None:
-        cursor, listing = self.cursor, self.listing
+    def _view(self, section: str, numbers: Ints, arrays: dict[str, Floats]) -> None:
+        """Put a section of "Element" or "Node" data into `arrays`, in the order of their (row,) numbers."""
+        cursor, what = self.cursor, section.lower()
         strings, _, integers = (
             [cursor.line("a data tag") for _ in range(self._text_count("a count of data tags"))] for _ in range(3)
         )
-        if len(integers) < 3 or listing.count == 0:
-            raise cursor.error("$ElementData needs three integer tags, and $Elements before it. Export the mesh again")
+        if len(integers) < 3 or len(numbers) == 0:
+            raise cursor.error(
+                f"${section}Data needs three integer tags, and ${section}s before it. Export the mesh again"
+            )
         width = cursor.integer(integers[1], "a number of components", 1)
         if width > len(cursor.data):
             raise cursor.cut_short(f"{width:,} components")
-        ids, values = self._numbered_rows(cursor.integer(integers[2], "a number of values"), width, "element data")
-        order = np.argsort(listing.numbers, kind="stable")
-        records = order.take(np.searchsorted(listing.numbers[order], ids), mode="clip")
-        if (unknown := ids[listing.numbers[records] != ids]).size:
-            raise cursor.error(f"$ElementData names element {unknown[0]}, which does not exist. Export the mesh again")
+        ids, values = self._numbered_rows(cursor.integer(integers[2], "a number of values"), width, f"{what} data")
+        order = np.argsort(numbers, kind="stable")
+        rows = order.take(np.searchsorted(numbers[order], ids), mode="clip")
+        known = numbers[rows] == ids
+        # Gmsh writes a view for all nodes, also those that it does not save.
+        if not known.all() and (section == "Element" or not known.any()):
+            raise cursor.error(
+                f"${section}Data names {what} {ids[~known][0]}, which does not exist. Export the mesh again"
+            )
         if len(ids):
-            array = np.full((listing.count, width), np.nan)
+            array = np.full((len(numbers), width), np.nan)
             name = strings[0].strip('"') if strings else "data"
             # A view comes in one section for each partition and each time step.
-            if name in listing.arrays and listing.arrays[name].size == array.size:
-                array[:] = listing.arrays[name].reshape(array.shape)
-            array[records] = values
+            if name in arrays and arrays[name].size == array.size:
+                array[:] = arrays[name].reshape(array.shape)
+            array[rows[known]] = values[known]
             if strings[1:] == ['"integer"']:  # stored files mark integer arrays in this way too
-                array = whole_numbers(array, "integer element data", cursor.source)
-            listing.arrays[name] = array[:, 0] if width == 1 else array
+                array = whole_numbers(array, f"integer {what} data", cursor.source)
+            arrays[name] = array[:, 0] if width == 1 else array
+
+    def _element_data(self) -> None:
+        self._view("Element", self.listing.numbers if self.listing.count else np.empty(0), self.listing.arrays)
+
+    def _node_data(self) -> None:
+        self._view("Node", np.concatenate([ids for ids, _ in self.nodes]), self.listing.point_arrays)
+
+    def _periodic(self) -> None:
+        cursor = self.cursor
+        binary, cursor.binary = cursor.binary, cursor.binary and self.version >= 4  # version 2 has it as text
+        size = self.size if self.version > 4 else "i4"
+        for _ in range(cursor.one(size, "the number of periodic links")):
+            dimension = int(cursor.take(3, "i4", "a periodic link's entities")[0])
+            affine, count = self._transform()
+            pairs = cursor.take(2 * count, size, "periodic nodes").astype(np.int64).reshape(-1, 2)
+            self.listing.links.append(Link(dimension, pairs, affine.reshape(4, 4) if len(affine) == 16 else None))
+        cursor.binary = binary
+
+    def _transform(self) -> tuple[Floats, int]:
+        """The (16,) or no values of a link's transform, and its number of pairs."""
+        cursor, length, what = self.cursor, 0, "the number of periodic nodes"
+        if self.version > 4:
+            length = cursor.one(self.size, "the length of a periodic transform")
+        elif cursor.binary:  # a negative count announces the transform
+            if (count := cursor.one("i8", what)) >= 0:
+                return np.empty(0), count
+            length = 16
+        elif cursor.peek() == "affine":
+            cursor.word("Affine")
+            length = 16
+        return cursor.take(length, "f8", "a periodic transform"), cursor.one(self.size, what)

@@ -6,7 +6,8 @@ from pathlib import Path
 
 import numpy as np
 
-from polydg_mpi.io.formats.labels import saved_names
+from polydg_mpi.arrays import Floats
+from polydg_mpi.io.formats.labels import names_text
 from polydg_mpi.io.formats.writing import face_blocks, in_space, ordered_text, padded, table_text
 from polydg_mpi.mesh.cells import CellMesh
 
@@ -20,6 +21,21 @@ def write(cells: CellMesh, path: Path) -> None:
 
 def _quoted(name: str) -> str:
     return '"' + re.sub(r'["\x00-\x1f]', "_", name) + '"'
+
+
+def _view_text(section: str, name: str, table: Floats) -> Iterator[str]:
+    yield f"${section}\n1\n{_quoted(name)}\n1\n0.0\n3\n0\n{table.shape[1]}\n{len(table)}\n"
+    yield from table_text("%d" + " %.17g" * table.shape[1], np.arange(1, len(table) + 1), table)
+    yield f"$End{section}\n"
+
+
+def _periodic_text(cells: CellMesh, spare: int) -> Iterator[str]:
+    """The sides are no entities of their own here, so their links get numbers from `spare` on."""
+    yield f"$Periodic\n{len(cells.periodic)}\n"
+    for k, pairs in enumerate(cells.periodic):
+        yield f"{cells.dimension - 1} {spare + 2 * k} {spare + 2 * k + 1}\n{len(pairs)}\n"
+        yield from table_text("%d %d", pairs + 1)
+    yield "$EndPeriodic\n"
 
 
 def _text(cells: CellMesh) -> Iterator[str]:
@@ -42,13 +58,14 @@ def _text(cells: CellMesh) -> Iterator[str]:
         tables.append((rows, table_text(template, rows + 1, tags[rows], entities[rows], block.nodes + 1)))
     yield from ordered_text(tables)
     yield "$EndElements\n"
+    if cells.periodic:
+        yield from _periodic_text(cells, int(entities.max()) + 1)
+    for name, values in cells.point_data.items():
+        yield from _view_text("NodeData", name, padded(values, len(cells.points)))
     arrays = cells.cell_data | ({} if cells.elements is None else {"element": cells.elements})
     for name, values in arrays.items():
-        table = padded(values, len(tags))
-        yield f"$ElementData\n1\n{_quoted(name)}\n1\n0.0\n3\n0\n{table.shape[1]}\n{len(tags)}\n"
-        yield from table_text("%d" + " %.17g" * table.shape[1], np.arange(1, len(tags) + 1), table)
-        yield "$EndElementData\n"
+        yield from _view_text("ElementData", name, padded(values, len(tags)))
     # Gmsh's data are all reals, and it passes over sections that it does not know.
     if integers := [_quoted(name) for name, values in arrays.items() if values.dtype.kind != "f"]:
         yield "\n".join(["$PolydgIntegers", str(len(integers)), *integers, "$EndPolydgIntegers\n"])
-    yield f"$PolydgNames\n{saved_names(cells)}\n$EndPolydgNames\n"
+    yield f"$PolydgNames\n{names_text(cells.material_groups, cells.boundary_names)}\n$EndPolydgNames\n"

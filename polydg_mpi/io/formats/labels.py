@@ -1,11 +1,13 @@
 """Materials and names from whatever a file offers: its own tags, cell arrays, overlapping groups."""
 
 import json
+from collections.abc import Iterable
 
 import numpy as np
 
 from polydg_mpi.arrays import Floats, Ints
-from polydg_mpi.io.formats.listing import UNTAGGED, Listing
+from polydg_mpi.io.formats.listing import UNTAGGED, Listing, dimension_of
+from polydg_mpi.io.formats.periodic import Saved, to_saved
 from polydg_mpi.mesh.cells import CellMesh
 from polydg_mpi.mesh.model import Tag
 from polydg_mpi.names import spellings
@@ -16,9 +18,10 @@ Groups = dict[Tag, tuple[int, ...]]
 _TAG_ARRAYS = (
     *("material", "gmsh:physical", "medit:ref", "cellentityids", "mat_id", "materialid", "materialids", "material_id"),
     *("material id", "avsucd:material", "tetgen:ref", "cell_tags", "name_to_read", "attribute", "objectid"),
+    *("subdomains", "domains", "elemtag"),
 )
 # What meshio calls the tags that some formats have of their own.
-_OWN_TAGS = ("gmsh:physical", "medit:ref", "avsucd:material")
+_OWN_TAGS = ("gmsh:physical", "medit:ref", "avsucd:material", "nastran:ref", "netgen:index")
 # Integer arrays that number cells or entities, and are no materials.
 _BOOKKEEPING = (
     *("gmsh:geometrical", "vtkoriginalcellids", "vtkghosttype", "vtkcellids", "vtkprocessid", "globalelementid"),
@@ -31,7 +34,7 @@ def take_elements(listing: Listing, cells: Ints) -> Ints | None:
     labels = listing.elements
     if "element" in listing.arrays and (listing.saved_names is not None or "material" in listing.arrays):
         values = listing.arrays["element"]
-        if values.ndim == 1 and len(values) > cells[-1] and _is_whole(values[cells]):
+        if values.ndim == 1 and len(values) > cells[-1] and is_whole(values[cells]):
             labels = listing.arrays.pop("element")[cells]
     if labels is None:
         return None
@@ -39,7 +42,10 @@ def take_elements(listing: Listing, cells: Ints) -> Ints | None:
 
 
 def take_tags(listing: Listing, cells: Ints, tag_field: str | None) -> tuple[Ints, Groups]:
-    """(record,) tags, and the names of any that stand for fractions. An array used for them leaves the listing."""
+    """(record,) tags, and the names of any that stand for fractions.
+
+    An array used for them leaves the listing, unless that use was a guess: it may as well be a coefficient.
+    """
     tags = listing.tags
     has_own = bool((tags[cells] != UNTAGGED).any()) or any(np.isin(r[:1], cells).any() for _, r in listing.groups)
     if has_own and tag_field in _OWN_TAGS and tag_field not in listing.arrays:
@@ -47,7 +53,7 @@ def take_tags(listing: Listing, cells: Ints, tag_field: str | None) -> tuple[Int
     name = _named_array(listing, tag_field) if tag_field else None if has_own else _likely_array(listing, cells)
     if name is None:
         return tags, {}
-    values = listing.arrays.pop(name)
+    values = listing.arrays.pop(name) if tag_field or usual_tag_array([name]) else listing.arrays[name]
     if values.ndim != 1 or not np.isfinite(values[cells]).all():
         raise listing.error(f"the array {name!r} must hold one finite number per cell to serve as tags. Name another")
     # Faces keep the format's own tags; in formats without any, they share the array with the cells.
@@ -62,7 +68,7 @@ def take_tags(listing: Listing, cells: Ints, tag_field: str | None) -> tuple[Int
             tags, chosen = listing.arrays["material"], np.isin(np.arange(listing.count), cells)
         listing.saved_names = listing.saved_names and names_text({}, parse_names(listing)[1])
     tags, values = tags.astype(np.int64), values[chosen[: len(values)]]
-    if _is_whole(values):
+    if is_whole(values):
         tags[chosen] = values
         return tags, {}
     distinct, ranks = np.unique(values, return_inverse=True)
@@ -73,7 +79,7 @@ def take_tags(listing: Listing, cells: Ints, tag_field: str | None) -> tuple[Int
     return tags, {str(value): (k,) for k, value in enumerate(distinct, 1) if k in used}
 
 
-def _is_whole(values: Floats) -> bool:
+def is_whole(values: Floats) -> bool:
     return values.dtype.kind in "iub" or bool(((values == np.round(values)) & (np.abs(values) < 2**53)).all())
 
 
@@ -84,16 +90,42 @@ def _named_array(listing: Listing, wanted: str) -> str:
     return matches[0]
 
 
+def usual_tag_array(names: Iterable[str]) -> str | None:
+    by_lower = {name.lower(): name for name in names}
+    return next((by_lower[name] for name in _TAG_ARRAYS if name in by_lower), None)
+
+
+def drop_empty_names(listing: Listing) -> set[int]:
+    """Forget the names of groups without a member, so that they select nothing. Returns those of cells' tags."""
+    if not listing.names or listing.saved_names is not None:
+        return set()
+    dimensions = np.full(listing.count, -1, np.int8)
+    for block in listing.blocks:
+        dimensions[block.cells] = dimension_of(block)
+    present = {(int(d), tag) for tag, records in listing.groups for d in np.unique(dimensions[records])}
+    for dimension in {dimension for dimension, _ in listing.names}:
+        present |= {(dimension, tag) for tag in np.unique(listing.tags[dimensions == dimension]).tolist()}
+    empty = {key: listing.names.pop(key) for key in list(listing.names) if key not in present}
+    for dimension, what in ((listing.dimension, "cell"), (listing.dimension - 1, "face")):
+        names = [name for key, name in empty.items() if key[0] == dimension and name not in listing.names.values()]
+        if names:
+            shown = ", ".join(map(repr, names[:8])) + ", …" * (len(names) > 8)
+            listing.notices.append(
+                f"the file names {shown}, but does not say which {what}s are meant, so a case cannot use "
+                f"{'these names' if names[1:] else 'this name'}. Export the mesh again with its groups"
+            )
+    return {tag for dimension, tag in empty if dimension == listing.dimension}
+
+
 def _likely_array(listing: Listing, cells: Ints) -> str | None:
     scalars = {name: values for name, values in listing.arrays.items() if values.ndim == 1}
-    by_lower = {name.lower(): name for name in scalars}
-    if known := [by_lower[name] for name in _TAG_ARRAYS if name in by_lower]:
-        return known[0]
+    if known := usual_tag_array(scalars):
+        return known
     names = [name for name in scalars if name.lower() not in _BOOKKEEPING]
     integers = [name for name in names if scalars[name].dtype.kind in "iu"]
     if len(integers) == 1:
         return integers[0]
-    whole = integers or [name for name in names if _is_whole(scalars[name][cells])]
+    whole = integers or [name for name in names if is_whole(scalars[name][cells])]
     if len(whole) == 1:
         listing.notices.append(f"materials are taken from the cell array {whole[0]!r}, whose values are whole numbers")
         return whole[0]
@@ -105,10 +137,11 @@ def _likely_array(listing: Listing, cells: Ints) -> str | None:
     return None
 
 
-def materials_of(listing: Listing, tags: Ints, cell_of_record: Ints) -> tuple[Ints, Groups]:
+def materials_of(listing: Listing, tags: Ints, cell_of_record: Ints, empty: set[int]) -> tuple[Ints, Groups]:
     """(cell,) materials from (cell,) tags and the listing's groups, and what each tag and name then stands for.
 
     Each combination of groups is one material. It takes the number of its smallest group, if that is free.
+    Cells in no group never get one of the `empty` tags, which the file meant for some of them.
     """
     members = [(tag, cell_of_record[records]) for tag, records in listing.groups]
     members = [(tag, cells[cells >= 0]) for tag, cells in members if (cells >= 0).any()]
@@ -116,10 +149,10 @@ def materials_of(listing: Listing, tags: Ints, cell_of_record: Ints) -> tuple[In
     if members:
         tags, groups = _combine(tags, members)
     untagged = tags == UNTAGGED
-    if untagged.all():
+    if untagged.all() and 1 not in empty:
         tags = np.ones(len(tags), np.int64)
     elif untagged.any():
-        spare = int(tags.max()) + 1 if (tags == 0).any() else 0
+        spare = max([int(tags.max()), *empty]) + 1 if (tags == 0).any() or 0 in empty else 0
         tags = np.where(untagged, spare, tags)
         listing.notices.append(f"{untagged.sum()} of {len(tags)} cells are in no group, and get the tag {spare}")
     for (dimension, tag), name in listing.names.items():
@@ -149,14 +182,17 @@ def _combine(tags: Ints, members: list[tuple[int, Ints]]) -> tuple[Ints, Groups]
     return materials, {tag: cover for tag, cover in covers.items() if cover != (tag,)}
 
 
-def names_text(material_groups: Groups, boundary_names: dict[str, int]) -> str:
+def names_text(material_groups: Groups, boundary_names: dict[str, int], periodic: Saved | None = None) -> str:
     """One line of ASCII that any format can carry in a comment or an array."""
     materials = [[name, [int(tag) for tag in tags]] for name, tags in material_groups.items()]
-    return json.dumps({"materials": materials, "boundaries": {name: int(tag) for name, tag in boundary_names.items()}})
+    saved = {"materials": materials, "boundaries": {name: int(tag) for name, tag in boundary_names.items()}}
+    return json.dumps(saved | ({} if periodic is None else {"periodic": periodic}))
 
 
 def saved_names(cells: CellMesh) -> str:
-    return names_text(cells.material_groups, cells.boundary_names)
+    """The names, and the periodic pairs."""
+    periodic = to_saved(cells.points, cells.periodic) if cells.periodic else None
+    return names_text(cells.material_groups, cells.boundary_names, periodic)
 
 
 def parse_names(listing: Listing) -> tuple[Groups, dict[str, int]]:

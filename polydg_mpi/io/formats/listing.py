@@ -21,6 +21,14 @@ class Shape(NamedTuple):
     corners: tuple[int, ...]
 
 
+class Link(NamedTuple):
+    """Two periodic entities: (pair, 2) nodes of the copy and the original, and the (4, 4) map onto the copy."""
+
+    dimension: int
+    pairs: Ints
+    affine: Floats | None
+
+
 def shape(name: str, size: int = 0, corners: tuple[int, ...] = ()) -> Shape:
     """The usual layout, with the corners first. `name` is a kind, "triangle" or "quad"."""
     count = {"point": 1, "line": 2, "triangle": 3, "quad": 4, "tetra": 4, "pyramid": 5, "prism": 6, "hexahedron": 8}
@@ -47,6 +55,8 @@ class Listing:
         groups: further (tag, (member,) records), which may overlap.
         names: (dimension, tag) → physical name.
         arrays: name → (record, ...) values; records past an array's end have none.
+        point_arrays: name → (node, ...) values, in the order of `points`.
+        links: periodic entities, with node ids in their pairs.
         node_sets: name → (a tag to give it if that is free, (member,) node ids).
         aliases: further name → name, for materials and for boundaries.
         elements: (cell,) labels of the elements that the file groups its cells into.
@@ -60,6 +70,8 @@ class Listing:
     groups: list[tuple[int, Ints]] = field(default_factory=list)
     names: dict[tuple[int, int], str] = field(default_factory=dict)
     arrays: dict[str, Floats] = field(default_factory=dict)
+    point_arrays: dict[str, Floats] = field(default_factory=dict)
+    links: list[Link] = field(default_factory=list)
     node_sets: dict[str, tuple[int, Ints]] = field(default_factory=dict)
     aliases: tuple[dict[str, str], dict[str, str]] = field(default_factory=lambda: ({}, {}))
     elements: Ints | None = None

@@ -7,7 +7,8 @@ from urllib.parse import quote, unquote
 
 import numpy as np
 
-from polydg_mpi.arrays import Ints
+from polydg_mpi.arrays import Floats, Ints
+from polydg_mpi.errors import InputError
 from polydg_mpi.io.formats.cursor import Cursor, Rows
 from polydg_mpi.io.formats.labels import saved_names
 from polydg_mpi.io.formats.listing import Listing, dimension_of, shape, whole_numbers, windows
@@ -49,9 +50,9 @@ def read(path: Path, data: bytes) -> Listing:
     listing.points, listing.node_ids = nodes[:, 1:], whole_numbers(nodes[:, 0], "node ids", listing.source)
     _read_records(cursor, listing, n_records)
     if node_values:
-        _read_data(cursor, n_nodes, node_values)
+        listing.point_arrays = _ordered_data(cursor, np.asarray(listing.node_ids), node_values, "node")
     if cell_values:
-        _read_cell_data(cursor, listing, cell_values)
+        listing.arrays = _ordered_data(cursor, listing.numbers, cell_values, "cell")
     if not cursor.at_end and not any(header[4:]):
         found = cursor.line("more records")
         raise cursor.error(f"the header counts {n_records} records, but {found[:60]!r} follows them. Mend the count")
@@ -103,13 +104,16 @@ def _read_data(cursor: Cursor, count: int, width: int) -> tuple[Ints, dict[str, 
     return table[:, 0], arrays
 
 
-def _read_cell_data(cursor: Cursor, listing: Listing, width: int) -> None:
-    ids, arrays = _read_data(cursor, listing.count, width)
-    if not np.array_equal(np.sort(ids), np.sort(listing.numbers)):
-        raise listing.error("the ids in the cell data are not those of the cells. Export the mesh again")
-    order = np.empty(listing.count, np.int64)
-    order[np.argsort(listing.numbers, kind="stable")] = np.argsort(ids, kind="stable")
-    listing.arrays = {name: values[order] for name, values in arrays.items()}
+def _ordered_data(cursor: Cursor, numbers: Ints, width: int, what: str) -> dict[str, Floats]:
+    """The arrays of a data section, in the order of the (row,) numbers of the nodes or cells."""
+    ids, arrays = _read_data(cursor, len(numbers), width)
+    if not np.array_equal(np.sort(ids), np.sort(numbers)):
+        raise InputError(
+            f"{cursor.source}: the ids in the {what} data are not those of the {what}s. Export the mesh again"
+        )
+    order = np.empty(len(numbers), np.int64)
+    order[np.argsort(numbers, kind="stable")] = np.argsort(ids, kind="stable")
+    return {name: values[order] for name, values in arrays.items()}
 
 
 def write(cells: CellMesh, path: Path, ucd: bool = False) -> None:
@@ -129,11 +133,9 @@ def _text(cells: CellMesh, ucd: bool) -> Iterator[str]:
             ids[np.sort(block.cells)] = np.arange(1, len(block.cells) + 1)
     if elements is not None:
         ids = np.append(ids, np.arange(1, cells.n_cells + 1))
-    columns = [padded(values, len(ids)) for values in arrays.values()]
-    width = sum(values.shape[1] for values in columns)
-    if cells.material_groups or cells.boundary_names or "element" in arrays:
+    if cells.material_groups or cells.boundary_names or cells.periodic or "element" in arrays:
         yield _NAMES + saved_names(cells) + "\n"
-    yield f"{len(cells.points)} {len(ids)} 0 {width} 0\n"
+    yield f"{len(cells.points)} {len(ids)} {sum(_widths(cells.point_data))} {sum(_widths(arrays))} 0\n"
     yield from table_text("%d %.17g %.17g %.17g", np.arange(1, len(cells.points) + 1), in_space(cells.points))
     tables = []
     for block in blocks:
@@ -144,8 +146,18 @@ def _text(cells: CellMesh, ucd: bool) -> Iterator[str]:
     yield from ordered_text(tables)
     if elements is not None:
         yield from table_text("%d %d poly %d", ids[len(tags) :], cells.materials, elements + 1)
+    yield from _data_text(cells.point_data, np.arange(1, len(cells.points) + 1))
+    yield from _data_text(arrays, ids)
+
+
+def _widths(arrays: dict[str, Floats]) -> list[int]:
+    return [values[0].size for values in arrays.values()]
+
+
+def _data_text(arrays: dict[str, Floats], ids: Ints) -> Iterator[str]:
     if arrays:
-        yield " ".join(map(str, [len(columns), *(values.shape[1] for values in columns)])) + "\n"
+        yield " ".join(map(str, [len(arrays), *_widths(arrays)])) + "\n"
         for name, values in arrays.items():
             yield f"{quote(name)}, {'real' if values.dtype.kind == 'f' else 'integer'}\n"
-        yield from table_text("%d" + " %.17g" * width, ids, *columns)
+        columns = [padded(values, len(ids)) for values in arrays.values()]
+        yield from table_text("%d" + " %.17g" * sum(_widths(arrays)), ids, *columns)

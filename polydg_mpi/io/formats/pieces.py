@@ -10,6 +10,17 @@ from polydg_mpi.io.formats.listing import Listing
 from polydg_mpi.mesh.kinds import Polyhedra
 
 
+def join_arrays(listing: Listing, pieces: Sequence[dict[str, Floats]], what: str) -> dict[str, Floats]:
+    """The "cell" or "point" arrays that all pieces have, piece after piece."""
+    joined = {}
+    for name in dict.fromkeys(name for piece in pieces for name in piece):
+        if all(name in piece and piece[name].shape[1:] == pieces[0][name].shape[1:] for piece in pieces):
+            joined[name] = np.concatenate([piece[name] for piece in pieces])
+        else:
+            listing.notices.append(f"the {what} array {name!r} is left out, as not all pieces have it")
+    return joined
+
+
 def join_pieces(listing: Listing, sizes: Sequence[int], ids: Floats | None = None) -> None:
     """Let the records use one node where different pieces have one in the same place. A crack in a piece stays.
 

@@ -1,4 +1,7 @@
-"""Reads TetGen's and Triangle's .node and .ele, with the markers of a .face, .edge or .poly file beside them."""
+"""Reads TetGen's and Triangle's .node and .ele, with the markers of a .face, .edge or .poly file beside them.
+
+Chaste's fibres in an .ortho or .axi file are read too.
+"""
 
 from pathlib import Path
 
@@ -7,6 +10,7 @@ import numpy as np
 from polydg_mpi.arrays import Floats
 from polydg_mpi.errors import InputError
 from polydg_mpi.io.formats.cursor import Cursor
+from polydg_mpi.io.formats.fibres import add_fibres_beside
 from polydg_mpi.io.formats.listing import UNTAGGED, Listing, shape, whole_numbers
 from polydg_mpi.io.text import read_bytes
 
@@ -35,7 +39,10 @@ def read(path: Path, data: bytes) -> Listing:
     listing.node_ids = whole_numbers(table[:, 0], "node ids", nodes.source)
     listing.points = table[:, 1 : 1 + dimension]
     markers = table[:, 1 + dimension + n_attributes :][:, :has_markers]
+    for k, values in enumerate(table.T[1 + dimension :][:n_attributes], 1):
+        listing.point_arrays[f"node_attribute{k}"] = values
     _read_cells(cells, listing, dimension)
+    add_fibres_beside(listing, path, (".ortho", ".axi"))
     if sides := opened(".face" if dimension == 3 else ".edge"):
         _read_sides(sides, listing, dimension)
     elif dimension == 2 and (outline := opened(".poly")):

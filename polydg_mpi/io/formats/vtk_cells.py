@@ -58,6 +58,8 @@ def add_cells(listing: Listing, types: Ints, sizes: Ints, nodes: Ints, first_nod
 
 def drop_ghosts(listing: Listing) -> None:
     """Leave out the cells that VTK does not show: the copies of other pieces' cells, and blanked ones."""
+    for name in _GHOST_BITS:
+        listing.point_arrays.pop(name, None)
     for name in _GHOST_BITS.keys() & listing.arrays.keys():
         ghosts = listing.arrays.pop(name).astype(np.int64).reshape(listing.count, -1)[:, 0] & _GHOST_BITS[name]
         listing.blocks = [block.select(ghosts[block.cells] == 0) for block in listing.blocks]
@@ -82,6 +84,14 @@ def _place_prisms(listing: Listing, nodes: Ints, records: Ints) -> None:
     faces = [range(n)[::-1], range(n, 2 * n), *([k, (k + 1) % n, (k + 1) % n + n, k + n] for k in range(n))]
     sizes = np.tile([len(face) for face in faces], len(nodes))
     listing.place_polyhedra(np.full(len(nodes), n + 2), sizes, nodes[:, np.concatenate(faces)].ravel(), records)
+
+
+def place_shared_faces(listing: Listing, counts: Ints, faces: Ints, sizes: Ints, nodes: Ints, records: Ints) -> None:
+    """Place polyhedra that each name (row,) `counts` of the joined `faces`, which have (face,) `sizes` of `nodes`."""
+    consistent = counts.sum() == len(faces) and sizes.sum() == len(nodes) and (sizes >= 0).all()
+    if not consistent or ((faces < 0) | (faces >= len(sizes))).any():
+        raise listing.error("the face arrays of the polyhedra do not fit together. Export the mesh again")
+    listing.place_polyhedra(counts, sizes[faces], nodes[ranges(offsets(sizes)[faces], sizes[faces])], records)
 
 
 def place_face_streams(listing: Listing, stream: Ints, starts: Ints, records: Ints, first_node: int = 0) -> None:

@@ -1,6 +1,7 @@
 """The bytes of VTK's XML and legacy formats, in which both meshes and results are written."""
 
 import base64
+import os
 import re
 import zlib
 from collections.abc import Iterable, Mapping, Sequence
@@ -197,6 +198,14 @@ class LegacyWriter:
         for section, values in enumerate([points, entries, types, *(cell_arrays[name] for name in self._names)]):
             self._file.seek(self._places[section])
             self._places[section] += self._file.write(values.astype(self._types[section]).tobytes())
+
+    def end_with(self, point_arrays: Mapping[str, Floats]) -> None:
+        """Add whole (point, component) arrays at the file's end."""
+        self._file.seek(0, os.SEEK_END)
+        self._line(f"POINT_DATA {len(next(iter(point_arrays.values())))}\nFIELD FieldData {len(point_arrays)}")
+        for name, values in point_arrays.items():
+            self._line(f"{quote(name)} {values.shape[1]} {len(values)} double")
+            self._file.write(values.astype(">f8").tobytes() + b"\n")
 
     def _line(self, text: str) -> None:
         self._file.write(text.encode() + b"\n")

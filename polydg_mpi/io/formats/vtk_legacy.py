@@ -166,9 +166,10 @@ class _Reader:
         self.width = width
         if name == NAMES_ARRAY:
             self.listing.saved_names = values.astype(np.uint8).tobytes().decode("latin-1")
-        elif self.section == "cell_data" and len(values):
+        elif self.section and len(values):
             values = values.astype(values.dtype.newbyteorder("="))
-            self.listing.arrays[unquote(name)] = values if width == 1 else values.reshape(-1, width)
+            arrays = self.listing.arrays if self.section == "cell_data" else self.listing.point_arrays
+            arrays[unquote(name)] = values if width == 1 else values.reshape(-1, width)
 
     def _values(self, count: int, dtype: str, what: str) -> Floats:
         cursor = self.cursor

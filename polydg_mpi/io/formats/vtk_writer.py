@@ -57,6 +57,10 @@ def _grid(cells: CellMesh, streams: bool) -> _Grid:
     return _Grid(types, sizes, joined, wide)
 
 
+def _point_arrays(cells: CellMesh) -> dict[str, Floats]:
+    return {name: padded(values, len(values)).astype(float) for name, values in cells.point_data.items()}
+
+
 def _names(cells: CellMesh) -> dict[str, Ints]:
     return {NAMES_ARRAY: np.frombuffer(saved_names(cells).encode(), np.uint8)}
 
@@ -70,6 +74,8 @@ def write_vtu(cells: CellMesh, path: Path) -> None:
             topology["faceoffsets"] = np.full(len(grid.types), -1)
             topology["faceoffsets"][np.sort(block.cells)] = np.cumsum(lengths)
     whole = {"Points": {"Points": in_space(cells.points)}, "Cells": topology, "CellData": grid.arrays}
+    if cells.point_data:
+        whole["PointData"] = _point_arrays(cells)
     sections = {section: {name: [values] for name, values in arrays.items()} for section, arrays in whole.items()}
     vtk_encoding.write_vtu(path, sections, _names(cells), "zlib")
 
@@ -82,3 +88,5 @@ def write_legacy(cells: CellMesh, path: Path) -> None:
         counts = len(cells.points), len(grid.types), len(entries)
         writer = vtk_encoding.LegacyWriter(file, *counts, kinds, _names(cells), first_is_active=False)
         writer.add(in_space(cells.points), entries, grid.types, grid.arrays)
+        if cells.point_data:
+            writer.end_with(_point_arrays(cells))

@@ -8,11 +8,11 @@ from xml.etree.ElementTree import Element
 
 import numpy as np
 
-from polydg_mpi.arrays import Floats, Ints, offsets, ranges
+from polydg_mpi.arrays import Floats, Ints
 from polydg_mpi.errors import InputError
 from polydg_mpi.io.formats import vtk_cells
 from polydg_mpi.io.formats.listing import Listing, whole_numbers
-from polydg_mpi.io.formats.pieces import join_pieces
+from polydg_mpi.io.formats.pieces import join_arrays, join_pieces
 from polydg_mpi.io.formats.xml_text import numbers_in, parse_xml
 from polydg_mpi.io.text import read_named
 from polydg_mpi.memory import available_bytes
@@ -33,7 +33,7 @@ def read(path: Path, data: bytes) -> Listing:
     if file.kind in ("PUnstructuredGrid", "PPolyData"):
         paths = [path.parent / piece.get("Source", "") for piece in file.root.iterfind("*/Piece")]
         files = [_File(part, read_named(part, str(path))) for part in paths]
-    points, arrays, ids = [listing.points], [], []
+    points, arrays, point_arrays, ids = [listing.points], [], [], []
     several = sum(len(file.root.findall("*/Piece")) for file in files) > 1
     for file in files:
         if file.kind not in ("UnstructuredGrid", "PolyData"):
@@ -43,17 +43,15 @@ def read(path: Path, data: bytes) -> Listing:
             if n_points:
                 _add_cells(listing, file, piece, sum(map(len, points)), n_points if several else None)
                 points.append(file.array(piece, "Points/DataArray", 3 * n_points).reshape(-1, 3))
+                point_arrays.append(_arrays(file, piece, "PointData", n_points))
                 ids.append(_global_ids(file, piece, n_points) if several else None)
             if listing.count > first_record:
-                arrays.append(_cell_arrays(file, piece, listing.count - first_record))
+                arrays.append(_arrays(file, piece, "CellData", listing.count - first_record))
         if (names := file.root.find(f"*/FieldData/DataArray[@Name='{NAMES_ARRAY}']")) is not None:
             listing.saved_names = file.values(names).astype(np.uint8).tobytes().decode("latin-1")
     listing.points = np.concatenate(points)
-    for name in arrays[0] if arrays else ():
-        if all(name in piece and piece[name].shape[1:] == arrays[0][name].shape[1:] for piece in arrays):
-            listing.arrays[name] = np.concatenate([piece[name] for piece in arrays])
-        else:
-            listing.notices.append(f"the cell array {name!r} is left out, as not all pieces have it")
+    listing.arrays = join_arrays(listing, arrays, "cell")
+    listing.point_arrays = join_arrays(listing, point_arrays, "point")
     vtk_cells.drop_ghosts(listing)
     if len(ids) > 1:
         known = [part for part in ids if part is not None]
@@ -93,16 +91,12 @@ def _add_cells(listing: Listing, file: "_File", piece: Element, first_node: int,
         counts = np.diff(file.indices(piece, section, "polyhedron_offsets", count), prepend=0)
         sizes = np.diff(file.indices(piece, section, "face_offsets"), prepend=0)
         faces, nodes = (file.indices(piece, section, name) for name in ("polyhedron_to_faces", "face_connectivity"))
-        consistent = counts[solids].sum() == len(faces) and sizes.sum() == len(nodes) and (sizes >= 0).all()
-        if not consistent or ((faces < 0) | (faces >= len(sizes))).any():
-            raise file.error("the face arrays of the polyhedra do not fit together. Export the mesh again")
-        nodes = nodes[ranges(offsets(sizes)[faces], sizes[faces])] + first_node
-        listing.place_polyhedra(counts[solids], sizes[faces], nodes, records[solids])
+        vtk_cells.place_shared_faces(listing, counts[solids], faces, sizes, nodes + first_node, records[solids])
 
 
-def _cell_arrays(file: "_File", piece: Element, count: int) -> dict[str, Floats]:
+def _arrays(file: "_File", piece: Element, section: str, count: int) -> dict[str, Floats]:
     arrays = {}
-    for element in piece.iterfind("CellData/DataArray"):
+    for element in piece.iterfind(f"{section}/DataArray"):
         if _NUMBER_TYPE.fullmatch(element.get("type", "").lower()):
             width = max(file.count(element, "NumberOfComponents"), 1)
             values = file.values(element, count * width)

@@ -1,4 +1,4 @@
-"""Reads XDMF with inline, HDF5 or raw data. Further grids on the same nodes, as FEniCS writes them, give tags."""
+"""Reads XDMF with inline, HDF5 or raw data. Further grids on the same nodes, as FEniCS writes them, add to it."""
 
 import os
 import re
@@ -10,15 +10,15 @@ import numpy as np
 
 from polydg_mpi.arrays import Floats, Ints, ranges
 from polydg_mpi.errors import InputError
-from polydg_mpi.io.formats import vtk_cells
+from polydg_mpi.io.formats import hdf, vtk_cells
+from polydg_mpi.io.formats.components import as_rows, from_upper_rows
 from polydg_mpi.io.formats.cursor import Cursor
-from polydg_mpi.io.formats.listing import Listing, dimension_of, shape, whole_numbers
-from polydg_mpi.io.formats.pieces import join_pieces
+from polydg_mpi.io.formats.fenics_functions import Function, add_function
+from polydg_mpi.io.formats.grids import merge_grids
+from polydg_mpi.io.formats.listing import Listing, shape, whole_numbers
 from polydg_mpi.io.formats.xml_text import numbers_in, parse_xml
 from polydg_mpi.io.text import read_named
 from polydg_mpi.jit import kernel
-from polydg_mpi.memory import available_bytes
-from polydg_mpi.mesh.kinds import Block, find_rows
 
 _KINDS = {
     **{"polyvertex": "point", "polyline": "line", "edge": "line", "tri": "triangle", "quad": "quad", "tet": "tetra"},
@@ -34,89 +34,33 @@ _POLYHEDRON = 16
 
 
 def read(path: Path, data: bytes) -> Listing:
-    document = _Document(path, data)
-    grids = [document.grid(element) for element in _uniform_grids(document.root)]
+    document, notices = _Document(path, data), list[str]()
+    grids = [document.grid(element) for element in _uniform_grids(document.root, notices)]
     grids.sort(key=lambda grid: -grid.dimension)
     main = next((grid for grid in grids if len(grid.points) and grid.count), None)
     if main is None:
         raise document.error("no Grid has both a Topology and a Geometry. Name the file that holds the mesh")
-    ends = [len(main.points)]
-    for grid in grids:
-        if grid is main:
-            continue
-        if len(grid.points) and not np.array_equal(grid.points, main.points):
-            _add_piece(main, grid)
-            ends.append(len(main.points))
-        elif grid.count == 0:
-            main.arrays |= {name: values for name, values in grid.arrays.items() if len(values) == main.count}
-        else:
-            _add_tags(main, grid)
-    if ends[-1] > ends[0]:
-        join_pieces(main, np.diff(ends, prepend=0).tolist())
+    main.notices += notices
+    merge_grids(main, [grid for grid in grids if grid is not main])
     return main
 
 
-def _uniform_grids(root: Element) -> Iterator[Element]:
+def _uniform_grids(root: Element, notices: list[str]) -> Iterator[Element]:
     """The grids that hold data; of a time series, only the first."""
     pending = root.findall("Domain/Grid")[::-1]
     while pending:
         grid = pending.pop()
         children = grid.findall("Grid")
-        pending += children[:1] if _setting(grid, "CollectionType") == "temporal" else children[::-1]
+        if _setting(grid, "CollectionType") == "temporal" and len(children) > 1:
+            notices.append(f"of the {len(children)} time steps of {grid.get('Name', 'a grid')!r}, the first is read")
+            del children[1:]
+        pending += children[::-1]
         if not children:
             yield grid
 
 
 def _setting(element: Element, *names: str, default: str = "") -> str:
     return next((element.attrib[name] for name in names if name in element.attrib), default).strip().lower()
-
-
-def _add_piece(main: Listing, piece: Listing) -> None:
-    """Add a grid that has nodes of its own."""
-    if piece.points.shape[1] != main.points.shape[1] or piece.dimension != main.dimension:
-        main.notices.append("a further grid, of another dimension and on other nodes, is left out")
-        return
-    for name, values in list(main.arrays.items()):
-        if len(values) == main.count and name in piece.arrays and piece.arrays[name].shape[1:] == values.shape[1:]:
-            main.arrays[name] = np.concatenate([values, piece.arrays[name]])
-        else:
-            del main.arrays[name]
-            main.notices.append(f"the cell array {name!r} is left out, as not all grids have it")
-    records = main.reserve(piece.count, numbers=0)
-    shift = len(main.points) + main.node_ids - piece.node_ids  # each grid has its own BaseOffset
-    main.blocks += [b._replace(nodes=b.nodes + shift, cells=records[b.cells]) for b in piece.blocks]
-    main.points = np.concatenate([main.points, piece.points])
-
-
-def _add_tags(main: Listing, grid: Listing) -> None:
-    """Take over the values of a grid that lists some of the cells, or faces, on the same nodes."""
-    scalars = [values for values in grid.arrays.values() if values.ndim == 1]
-    records = np.full(grid.count, -1)
-    for block in grid.blocks:
-        for own in main.blocks:
-            alike = isinstance(own, Block) and own.name == block.name and own.nodes.shape[1] == block.nodes.shape[1]
-            if alike and dimension_of(own) == main.dimension:
-                rows = find_rows(np.sort(block.nodes, axis=1), np.sort(own.nodes, axis=1))
-                records[block.cells[rows >= 0]] = own.cells[rows[rows >= 0]]
-    if (
-        (records >= 0).all()
-        and np.array_equal(np.sort(records), np.arange(grid.count))
-        and grid.count >= _n_cells(main)
-    ):
-        main.arrays |= {name: values[np.argsort(records)] for name, values in grid.arrays.items()}
-        return
-    new = records < 0
-    records[new] = main.reserve(int(new.sum()), numbers=0)
-    for block in grid.blocks:
-        added = block.select(new[block.cells])
-        main.blocks.append(added._replace(cells=records[added.cells]))
-    if scalars:
-        tags = whole_numbers(scalars[0], "tags", main.source)
-        main.groups += [(int(tag), records[tags == tag]) for tag in np.unique(tags)]
-
-
-def _n_cells(listing: Listing) -> int:
-    return sum(len(block.cells) for block in listing.blocks if dimension_of(block) == listing.dimension)
 
 
 @kernel
@@ -160,13 +104,41 @@ class _Document:
         if (topology := element.find("Topology")) is not None and "Reference" not in topology.attrib:
             self._add_cells(grid, topology)
         for attribute in element.iterfind("Attribute"):
-            if _setting(attribute, "Center") == "cell":
-                name, values = attribute.get("Name", "data"), self._values(attribute)
-                count = grid.count or len(values)
-                if values.size == 0 or values.size % count:
-                    raise self.error(f"{name!r} has {values.size:,} values for {count:,} cells. Export the mesh again")
-                grid.arrays[name] = values.ravel() if values.size == count else values.reshape(count, -1)
+            name, center = attribute.get("Name", "data"), _setting(attribute, "Center", default="node")
+            if _setting(attribute, "ItemType") == "finiteelementfunction":
+                self._add_function(grid, attribute, name)
+            elif center == "cell":
+                grid.arrays[name] = self._array(attribute, name, grid.count, "cells")
+            elif center == "node":
+                try:
+                    grid.point_arrays[name] = self._array(attribute, name, len(grid.points), "nodes")
+                except InputError as error:  # the mesh serves without it
+                    cause = str(error).removeprefix(self.source).lstrip(": ")
+                    grid.notices.append(f"the point array {name!r} is not read: {cause}")
+            else:
+                grid.notices.append(f"{name!r} is not read: its Center is {center[:40]!r}, and not Cell or Node")
         return grid
+
+    def _array(self, attribute: Element, name: str, count: int, what: str) -> Floats:
+        """(row, ...) values. `count` is 0 where the grid takes its cells or nodes from another."""
+        values, kind = self._values(attribute), _setting(attribute, "AttributeType", "Type")
+        width = {"vector": 3, "tensor6": 6, "tensor": 9}.get(kind, 1) if values.ndim == 1 else 1
+        count = count or max(len(values) // width, 1)
+        if values.size == 0 or values.size % count:
+            raise self.error(f"{name!r} has {values.size:,} values for {count:,} {what}. Export the mesh again")
+        values = as_rows(values, count)
+        return from_upper_rows(values) if kind == "tensor6" and values.shape[1:] == (6,) else values
+
+    def _add_function(self, grid: Listing, attribute: Element, name: str) -> None:
+        """A FEniCS checkpoint. Its rows follow the Topology's; its fourth item only says what the cells were called."""
+        items = [self._item(item).ravel() for item in attribute.findall("DataItem")[:3]]
+        if len(items) < 3:
+            grid.notices.append(f"the function {name!r} is not read: it lacks its unknowns, values or offsets")
+            return
+        unknowns, starts = (whole_numbers(items[k], f"the unknowns of {name!r}", self.source) for k in (0, 2))
+        family, degree = (attribute.get(f"Element{key}", "unknown").strip()[:40] for key in ("Family", "Degree"))
+        is_tensor = _setting(attribute, "AttributeType").startswith("tensor")
+        add_function(grid, Function(name, family, degree, is_tensor, unknowns, items[1], starts))
 
     def _points(self, geometry: Element) -> Floats:
         kind = _setting(geometry, "GeometryType", "Type", default="xyz")
@@ -263,9 +235,7 @@ class _Document:
         read_named(path, self.source, 0)
         try:
             with h5py.File(path, "r", locking=False) as file:
-                if 8 * file[key].size > available_bytes() or file[key].dtype.kind not in "iuf":
-                    raise ValueError("it holds no numbers, or more than the memory")
-                return np.asarray(file[key])
+                return hdf.numbers(file[key])
         except (OSError, KeyError, ValueError, TypeError, AttributeError, RuntimeError) as error:
             raise self.error(f"cannot read {key!r} from {path} ({error}). Export the mesh again") from None
 
