@@ -25,6 +25,8 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
+import numpy as np
+
 sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
 
 from polydg_mpi.errors import InputError
@@ -32,10 +34,12 @@ from polydg_mpi.expressions.evaluate import evaluate
 from polydg_mpi.expressions.parse import FUNCTIONS, leaves, parse_tensor
 from polydg_mpi.io.case import read_case
 from polydg_mpi.io.case.keywords import LYMPH3D_ONLY, built_in_keywords
+from polydg_mpi.io.data_files import read_data_file
 from polydg_mpi.io.meshes import read_mesh, write_mesh
 from polydg_mpi.io.text import read_text
 from polydg_mpi.mesh.generators import voronoi
-from tests.io.formats import samples
+from polydg_mpi.monitor import Monitor
+from tests.io.formats import cubes, samples
 from tests.mesh.specimens import assert_valid
 
 Files = dict[str, bytes]
@@ -49,12 +53,30 @@ MESH_READERS = {
     "abaqus": ("abaqus.inp", "assembly.inp"),
     "vtk_legacy": ("legacy.vtk", "written.vtk", "metadata.vtk", "structured.vtk"),
     "vtu": ("grid.vtu", "written.vtu", "pieces.pvtu"),
-    "xdmf": ("fenics.xdmf", "raw.xdmf", "hdf.xdmf"),
+    "xdmf": ("fenics.xdmf", "raw.xdmf", "hdf.xdmf", "checkpoint.xdmf"),
     "tetgen": ("solid.node", "plane.node"),
     "exodus": ("classic.e", "hdf.e"),
     "lymph_mat": ("lymph.mat", "plain.mat"),
+    "opencarp": ("carp.pts",),
+    "dolfin": ("dolfin.xml", "dolfin.h5"),
+    "vtkhdf": ("parts.vtkhdf",),
+    "kratos": ("kratos.mdpa",),
+    "meshio": (
+        *("netgen.vol", "named.su2", "groups.f3grid", "text.ugrid"),
+        *(f"meshio.{suffix}" for suffix in ("bdf", "med", "cgns", "lb8.ugrid", "tec", "msh", "post", "h5m")),
+    ),
 }
-PARSERS = ("case", "expressions", *MESH_READERS)
+PARSERS = ("case", "expressions", "data", *MESH_READERS)
+DATA_FILES = {
+    "a.csv": "# fibres\nid,f_x,f_y,f_z\n0,1.5,0,2\n1,0,1,0\n",
+    "a.txt": "2\n1 0 0\n0 1e-3 0\n",
+    "a.ortho": "1\n1 0 0 0 1 0 0 0 1\n",
+    "a.lon": "2\n1 0 0 0 1 0\n",
+    "a.xdmf": cubes.xdmf(cubes.grid(cubes.attribute("tags", [7, 8]), cells=cubes.LEFT, points=cubes.POINTS)),
+    "b.xdmf": cubes.xdmf(
+        cubes.grid(cubes.attribute("f", cubes.POINTS, "Node"), cells=cubes.CELLS, points=cubes.POINTS)
+    ),
+}
 
 CASES = (
     "GRIDFILE m\nMATFILE b\nDEGREE 2\nCONST k 2*pi\nEXACT sin(k*x) * y\nNPOLY 2\nSCALE 2\nMERGE 1e-9\nREFINE 1\n"
@@ -92,12 +114,20 @@ def samples_of(parser: str, folder: Path) -> Iterator[Files]:
         yield from ({"a.input": text.encode()} | others for text in CASES)
     elif parser == "expressions":
         yield from ({"formula": text.encode()} for text in EXPRESSIONS)
+    elif parser == "data":
+        yield from ({name: text.encode()} for name, text in DATA_FILES.items())
+        np.save(folder / "a.npy", cubes.CENTRES)
+        yield {"a.npy": (folder / "a.npy").read_bytes()}
     for name in MESH_READERS.get(parser, ()):
         path = folder / name
         if name in samples.TEXTS:
             yield {name: samples.TEXTS[name].encode()}
         elif name in samples.VARIANTS:
             yield samples.VARIANTS[name]
+        elif name in cubes.TEXTS:
+            yield {own: text.encode() for own, text in cubes.TEXTS[name].items()}
+        elif name in cubes.WRITERS:
+            yield {name: cubes.write(folder, name).read_bytes()}
         elif name == "hdf.xdmf":
             samples.write_hdf_xdmf(path)
             yield {file.name: file.read_bytes() for file in (path, path.with_suffix(".h5"))}
@@ -167,6 +197,8 @@ def parse(parser: str, path: Path) -> None:
     elif parser == "expressions":
         for leaf in leaves(parse_tensor(read_text(path))):
             evaluate(leaf, {"x": 0.5, "y": 2.0, "z": 0.0, "t": 1.0, "tag": 1})
+    elif parser == "data":
+        read_data_file(path, Monitor(), "f", 3)
     else:
         assert_valid(read_mesh(path))
 
@@ -221,8 +253,8 @@ class Run:
                     self.report("an error that names no file", str(error))
             except Exception as error:
                 frames = traceback.extract_tb(error.__traceback__)
-                last = [frames[-1], *(frame for frame in frames if "polydg_mpi" in frame.filename)][-1]
-                self.report(f"{type(error).__name__} at {Path(last.filename).name}:{last.lineno}", str(error))
+                own = [frames[-1], *(frame for frame in frames if "polydg_mpi" in frame.filename)][-1]
+                self.report(f"{type(error).__name__} at {Path(own.filename).name}:{own.lineno}", str(error))
             self.counts[0] += 1
 
     def run(self) -> int:
