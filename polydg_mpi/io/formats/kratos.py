@@ -82,7 +82,7 @@ def _layout(word: str, title: str, size: int) -> Shape | None:
     if size == 1:
         return shape("point")
     dimension = (2 if "2d" in title else 3) - (word == "conditions")
-    named = {"line": 1, "triangle": 2, "quadrilateral": 2, "shell": 2, "membrane": 2, "surface": 2, "tetrahedra": 3}
+    named = {"line": 1, "triangle": 2, "quadrilateral": 2, "shell": 2, "surface": 2, "tetrahedra": 3}
     dimension = next((own for key, own in named.items() if key in title.replace("linear", "")), dimension)
     kind = "line" if size == 2 else _KINDS.get((dimension, size), "triangle" if size == 3 else None)
     return shape(kind, size) if kind else None

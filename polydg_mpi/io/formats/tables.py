@@ -148,9 +148,9 @@ def _labels(title: str, width: int) -> list[str] | None:
             return None
         while labels and not labels[-1]:
             labels.pop()
-        if len(labels) == width and (width == 1 or mark in title):
-            return labels
-    return None
+        if len(labels) > 1 and (mark != " " or width > 1):
+            return labels if len(labels) == width else None
+    return [title.strip(' \t",;')] if width == 1 else None
 
 
 def _chosen_columns(source: str, table: Floats, labels: list[str], name: str, notices: list[str]) -> Floats:
