@@ -36,6 +36,7 @@ if TYPE_CHECKING:
     from polydg_mpi.mesh.generators import box as box
     from polydg_mpi.mesh.generators import voronoi as voronoi
     from polydg_mpi.mesh.model import Mesh as Mesh
+    from polydg_mpi.mesh.periodic_sides import periodic_along as periodic_along
     from polydg_mpi.mesh.tagging import tag_cells as tag_cells
     from polydg_mpi.mesh.tagging import tag_faces as tag_faces
     from polydg_mpi.monitor import Monitor as Monitor
@@ -80,6 +81,7 @@ _HOMES = {
     "mesh.dropping": "drop_cells",
     "mesh.generators": "box voronoi",
     "mesh.model": "Mesh",
+    "mesh.periodic_sides": "periodic_along",
     "mesh.tagging": "tag_cells tag_faces",
     "monitor": "Monitor",
     "problem.settings": "Adapt Output Time",

@@ -80,7 +80,7 @@ def assert_whole(folder):
 
     for path in folder.glob("**/[!.]*"):
         if path.suffix in (".vtu", ".pvtu", ".pvd"):
-            assert all(len(read_frame(frame.path).simplices) for frame in stored_frames(path))
+            assert all(len(read_frame(frame.path).cells) for frame in stored_frames(path))
         elif path.suffix == ".csv":
             assert read_table(path, ()) and path.read_text().endswith("\n")
 

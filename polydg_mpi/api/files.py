@@ -109,7 +109,7 @@ class Files:
     def images(
         self, view: View, monitor: Monitor, frame: int | None = None, names: Collection[str] | None = None
     ) -> None:
-        """If the mesh is an image, write the view as images too; or its named functions, as this `frame` of a series."""
+        """If the mesh is an image, write the view as images too; or the named ones, as this `frame` of a series."""
         if (folder := self.folder) is None or not view.space.part.facts.grid:
             return
         voxels = Voxels(view.space.part)

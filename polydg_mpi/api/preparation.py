@@ -19,9 +19,10 @@ from polydg_mpi.launch import world
 from polydg_mpi.mesh.data import component_counts, find_array
 from polydg_mpi.mesh.distribute import distribute
 from polydg_mpi.mesh.facts import survey
-from polydg_mpi.mesh.joining import cut_twins, ending_at, facets_with, with_free_sides_joined, within_periods
-from polydg_mpi.mesh.model import AnyMesh, Mesh, Tag
+from polydg_mpi.mesh.held_faces import cut_twins, ending_at, facets_with
+from polydg_mpi.mesh.model import AnyMesh, Tag
 from polydg_mpi.mesh.part import Part
+from polydg_mpi.mesh.periodic_sides import with_free_sides_joined, within_periods
 from polydg_mpi.monitor import Monitor
 from polydg_mpi.parallel import Comm
 from polydg_mpi.problem.arrays import array_words
@@ -91,7 +92,7 @@ def share_mesh(
             mesh = load_mesh(monitor)
             materials = Tags.of_materials(mesh.source, np.unique(mesh.materials).tolist(), mesh.material_groups)
             degrees, conditions = material_degrees(settings, materials), _conditions(problem)
-            if isinstance(mesh, Mesh) and mesh.periodic:
+            if mesh.is_periodic:
                 mesh = with_free_sides_joined(mesh, [tag for tag, _ in conditions], monitor)
             twins = cut_twins(mesh, facets_with(mesh, [tag for tag, c in conditions if isinstance(c, Dirichlet)]))
     npoly = settings.npoly or (comm.broadcast(mesh and first_elements(mesh, settings)) if settings.accuracy else None)
@@ -108,7 +109,7 @@ def share_mesh(
         with comm.together():
             if mesh and twins is not None and twins is not mesh.twins and not npoly:
                 mesh = ending_at(mesh, twins, monitor)
-            if isinstance(mesh, Mesh) and mesh.periodic:
+            if mesh and mesh.is_periodic:
                 mesh = within_periods(mesh, monitor)
             arrays = _arrays_used(mesh, problem) if mesh else ()
         sizes = basis_sizes(mesh.dimension if mesh else 2)

@@ -196,7 +196,9 @@ class TimedRun:
         """On an image, each frame has an image of each unknown too, and the last has all others."""
         assert self._series is not None
         number = self._series.add(self.run.integrator.time, view.frame())
-        self.files.images(view, self.monitor, number, self.run.simulation.model.parts)
+        self.files.images(
+            view, self.monitor, number, [*self.run.simulation.model.parts, *["degree"] * bool(self.run.adapter)]
+        )
         if self.run.integrator.has_finished:
             self.files.images(view, self.monitor)
 

@@ -6,7 +6,7 @@ from typing import Literal
 
 import numpy as np
 
-from polydg_mpi.arrays import Floats, Ints
+from polydg_mpi.arrays import Floats
 from polydg_mpi.errors import InputError
 from polydg_mpi.io.formats import dolfin_xml, fibres, opencarp, tables
 from polydg_mpi.io.formats.assembly import NodeIndex, assemble, faces_of
@@ -14,8 +14,7 @@ from polydg_mpi.io.formats.detection import detect, signature
 from polydg_mpi.io.formats.labels import parse_names, take_tags
 from polydg_mpi.io.formats.listing import UNTAGGED, Listing, dimension_of
 from polydg_mpi.io.formats.opening import read_listing, read_unpacked
-from polydg_mpi.mesh.cells import CellMesh
-from polydg_mpi.mesh.kinds import Polyhedra, TaggedFaces
+from polydg_mpi.mesh.kinds import TaggedFaces
 from polydg_mpi.monitor import Monitor
 from polydg_mpi.names import spellings
 
@@ -168,29 +167,15 @@ def _from_mesh(listing: Listing, name: str) -> DataFile:
         if not has_materials:
             raise listing.error("it has no arrays and no tags, so it gives no data. Export it again with them")
         listing.notices.append(f"it has no arrays, so {name!r} is its cells' tags")
-        return DataFile(cells.materials[:, None].astype(float), "cell", positions=_centres(cells))
+        return DataFile(cells.materials[:, None].astype(float), "cell", positions=cells.corner_means())
     if not spellings(name, chosen):
         facets = ". Its tagged facets are read if the DATA is called `boundaries`" * bool(cells.faces)
         listing.notices.append(f"{name!r} is its only array, {chosen[0]!r}{facets}")
     place = f"{listing.source}: in the array {chosen[0]!r}"
     if chosen[0] in on_cells:
-        return DataFile(tables.finite_rows(on_cells[chosen[0]], place), "cell", positions=_centres(cells))
+        return DataFile(tables.finite_rows(on_cells[chosen[0]], place), "cell", positions=cells.corner_means())
     values, used = cells.point_data[chosen[0]].copy(), np.zeros(len(cells.points), bool)
     for block in cells.blocks:
         used[block.nodes] = True
     values[~used] = np.nan_to_num(values[~used], posinf=0, neginf=0)  # no cell looks at them
     return DataFile(tables.finite_rows(values, place), "point", positions=cells.points)
-
-
-def _centres(cells: CellMesh) -> Floats:
-    """(cell, axis) means of the corners."""
-    centres = np.empty((cells.n_cells, cells.dimension))
-    for block in cells.blocks:
-        if isinstance(block, Polyhedra):
-            keys: Ints = np.unique(np.repeat(block.face_rows, block.face_sizes) * len(cells.points) + block.nodes)
-            rows, nodes = np.divmod(keys, len(cells.points))
-            sums = [np.bincount(rows, axis) for axis in cells.points[nodes].T]
-            centres[block.cells] = np.column_stack(sums) / np.bincount(rows)[:, None]
-        else:
-            centres[block.cells] = sum(cells.points[corner] for corner in block.nodes.T) / block.nodes.shape[1]
-    return centres

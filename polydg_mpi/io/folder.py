@@ -134,7 +134,7 @@ def take_over(
             f"{foreign[0]}: this run would replace this file, which is not as an earlier run left it. Move it away, or "
             "choose another folder with --out"
         )
-    remove(*old, *filter(is_our_picture, folder.glob("*.png")))
+    remove(*old, *filter(is_our_picture, [*folder.glob("*.png"), *folder.glob("*.gif")]))
     write_text(folder / _LEDGER, json.dumps(dict.fromkeys([*kept, *wanted, *replaced])))
 
 

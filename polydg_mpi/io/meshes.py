@@ -1,12 +1,8 @@
 """Reading and writing meshes. All of it is serial, prints nothing, and raises InputError for bad files."""
 
-import gzip
-import io
-import zlib
 from collections.abc import Callable, Container
 from dataclasses import replace
 from functools import partial
-from importlib import import_module
 from pathlib import Path
 from typing import Any
 
@@ -15,13 +11,10 @@ import numpy as np
 from polydg_mpi.errors import InputError
 from polydg_mpi.io.atomic import atomic_path
 from polydg_mpi.io.formats.assembly import NodeIndex, assemble
-from polydg_mpi.io.formats.detection import detect
-from polydg_mpi.io.formats.listing import Listing
+from polydg_mpi.io.formats.opening import read_listing
 from polydg_mpi.io.formats.writing import oriented
 from polydg_mpi.io.images import SUFFIXES, is_image
-from polydg_mpi.io.text import read_bytes
 from polydg_mpi.io.voxels import Threshold, read_voxels, write_labels
-from polydg_mpi.memory import available_bytes
 from polydg_mpi.mesh.cells import CellMesh, listed_cells
 from polydg_mpi.mesh.cleaning import sound_mesh
 from polydg_mpi.mesh.data import scaled
@@ -97,32 +90,12 @@ def _add_aliases(names: dict, aliases: dict[str, str]) -> None:
 def _read_cells(path: Path, tag_field: str | None, monitor: Monitor) -> tuple[CellMesh, dict, tuple[dict, dict]]:
     # A file may hold any number. Those that the mesh uses are checked, and named if they are not finite.
     with np.errstate(invalid="ignore", over="ignore"):
-        listing = _read_listing(path)
+        listing = read_listing(path)
         cells = assemble(listing, tag_field)
     for notice in listing.notices:
         monitor.notice(f"{path}: {notice}")
     index = NodeIndex(listing) if listing.node_sets else None
     return cells, {name: (tag, index(ids)) for name, (tag, ids) in listing.node_sets.items() if index}, listing.aliases
-
-
-def _read_listing(path: Path) -> Listing:
-    data = read_bytes(path)
-    if data.startswith(b"\x1f\x8b"):
-        data = _unzipped(path, data)
-    return import_module(f"polydg_mpi.io.formats.{detect(path, data)}").read(path, data)
-
-
-def _unzipped(path: Path, data: bytes) -> bytes:
-    parts, room = [], available_bytes() // 8
-    try:
-        with gzip.open(io.BytesIO(data)) as file:
-            while part := file.read(1 << 24):
-                parts.append(part)
-                if (room := room - len(part)) < 0:
-                    raise InputError(f"{path}: unpacked, this file is too large for the memory. Use a coarser mesh")
-    except (OSError, EOFError, zlib.error) as error:
-        raise InputError(f"{path}: this gzip file is cut short or damaged ({error}). Copy it again") from None
-    return b"".join(parts)
 
 
 def write_mesh(mesh: AnyMesh, path: str | Path, monitor: Monitor | None = None) -> None:

@@ -137,8 +137,15 @@ def find_all(places: Ints, table: Ints, wanted: Ints) -> Ints:
     return found
 
 
+@inline
+def _next(places: Ints, ends: Ints, box: int, axis: int, step: int) -> int:
+    """The place a step along an axis, which goes round if the axis is periodic; see `Grid.ends`."""
+    place, low, high = places[box, axis] + step, ends[0, axis] << places[box, -1], ends[1, axis] << places[box, -1]
+    return place + (high - low) * (int(place < low) - int(place >= high))
+
+
 @kernel
-def match(places: Ints, table: Ints) -> tuple[Ints, Ints]:
+def match(places: Ints, table: Ints, ends: Ints) -> tuple[Ints, Ints]:
     """(box, side) twins, and the (box · side,) larger facet that each is a part of, or −1; none if all are voxels."""
     count, d = len(places), places.shape[1] - 1
     twins, wanted = np.full((count, 2 * d), BOUNDARY, np.int32), np.empty(d + 1, np.int32)
@@ -147,7 +154,8 @@ def match(places: Ints, table: Ints) -> tuple[Ints, Ints]:
         is_plain &= places[box, d] == 0
         for axis in range(d):
             for column in range(d + 1):
-                wanted[column] = places[box, column] + (column == axis)
+                wanted[column] = places[box, column]
+            wanted[axis] = _next(places, ends, box, axis, 1)
             other = table[_slot(places, table, wanted)]
             if other >= 0:
                 twins[box, 2 * axis + 1], twins[other, 2 * axis] = 2 * (d * other + axis), 2 * (d * box + axis) + 1
@@ -156,7 +164,7 @@ def match(places: Ints, table: Ints) -> tuple[Ints, Ints]:
         for side in range(2 * d):
             for up in range(1, places[box, d] + 1 if twins[box, side] == BOUNDARY else 0):
                 for axis in range(d):
-                    wanted[axis] = (places[box, axis] + (axis == side // 2) * (2 * (side % 2) - 1)) >> up
+                    wanted[axis] = _next(places, ends, box, axis, (axis == side // 2) * (2 * (side % 2) - 1)) >> up
                 wanted[d] = places[box, d] - up
                 other = table[_slot(places, table, wanted)]
                 if other >= 0:

@@ -28,12 +28,14 @@ class Grid:
         shape: the voxels along each of the grid's axes.
         origin, edges: (axis,) and (grid axis, axis).
         image: what it takes to write an image on this grid.
+        ends: (2, grid axis) the places of the two sides that are joined along each axis; 0 and 0 where none are.
     """
 
     shape: tuple[int, ...]
     origin: Floats
     edges: Floats
     image: Any = None
+    ends: Ints | None = None
 
     @cached_property
     def inverse(self) -> Floats:
@@ -137,6 +139,11 @@ class Boxes(Tiling):
     def measures_between(self, facets: Ints) -> Floats:
         return np.minimum(*map(self.facet_measures, facets))
 
+    def periods(self, facets: Ints) -> Floats:
+        (tiles, sides), axes = np.divmod(facets, self.sides), facets[0] % self.sides // 2
+        planes = (self.places[tiles, axes] + sides % 2) * self.sizes[tiles]
+        return (planes[1] - planes[0]) * self.grid.edges[axes].T
+
     @cached_property
     def _reference_facets(self) -> tuple[Floats, Floats, Floats]:
         """A voxel's (side, corner, grid axis) corners, (axis, side) normals and (side,) areas."""
@@ -150,7 +157,8 @@ class Boxes(Tiling):
         )
 
     def links(self) -> Links:
-        twins, larger = box_kernels.match(self.places, box_kernels.hash_table(self.places))
+        ends = np.zeros((2, self.dimension), np.int64) if self.grid.ends is None else self.grid.ends
+        twins, larger = box_kernels.match(self.places, box_kernels.hash_table(self.places), ends)
         smaller = np.flatnonzero(larger >= 0)
         return Links(twins, np.array([smaller, larger[smaller]], np.int64))
 

@@ -12,6 +12,7 @@ from polydg_mpi.mesh.data import with_new_nodes
 from polydg_mpi.mesh.kinds import (
     AnyBlock,
     Block,
+    Polyhedra,
     TaggedFaces,
     as_polyhedra,
     by_size,
@@ -64,6 +65,19 @@ class CellMesh:
         """The distinct nodes of one cell, ascending."""
         return np.unique(np.concatenate([block.select(block.cells == cell).nodes.ravel() for block in self.blocks]))
 
+    def corner_means(self) -> Floats:
+        """(cell, axis) the mean of each cell's corners."""
+        centres = np.empty((self.n_cells, self.dimension))
+        for block in self.blocks:
+            if isinstance(block, Polyhedra):
+                keys: Ints = np.unique(np.repeat(block.face_rows, block.face_sizes) * len(self.points) + block.nodes)
+                rows, nodes = np.divmod(keys, len(self.points))
+                sums = [np.bincount(rows, axis) for axis in self.points[nodes].T]
+                centres[block.cells] = np.column_stack(sums) / np.bincount(rows)[:, None]
+            else:
+                centres[block.cells] = sum(self.points[corner] for corner in block.nodes.T) / block.nodes.shape[1]
+        return centres
+
     def describe(self, cell: int) -> str:
         """A cell's number and place, for messages."""
         number = cell + 1 if self.numbers is None else self.numbers[cell]
@@ -89,9 +103,6 @@ class CellMesh:
                 "Check the order of its nodes, or mend it in the mesher"
             ) from None
         facets, tags = self.tagged_facets()
-        point_data = self.point_data
-        if point_data and len(points) > len(self.points):
-            point_data = with_new_nodes(point_data, *_inner_means(points, len(self.points), simplices, cell_of))
         return Mesh(
             points=np.ascontiguousarray(points, np.float64),
             simplices=simplices,
@@ -106,7 +117,7 @@ class CellMesh:
             source=self.source,
             blocks=None if all(block.is_simplex for block in self.blocks) else self.blocks,
             unjoined=self.unjoined,
-            point_data=point_data,
+            point_data=on_inner_nodes(self.point_data, len(self.points), points, simplices, cell_of),
             periodic=self.periodic,
         )
 
@@ -124,8 +135,15 @@ class CellMesh:
         return rows[:, 1:].astype(np.int32), rows[:, 0].copy()
 
 
-def _inner_means(points: Floats, first: int, simplices: Ints, cell_of: Ints) -> tuple[Ints, Floats]:
-    """(node, corner) their cells' corners, and weights that reproduce linear functions, for the nodes from `first`."""
+def on_inner_nodes(
+    point_data: dict[str, Floats], first: int, points: Floats, simplices: Ints, cell_of: Ints
+) -> dict[str, Floats]:
+    """The arrays on the nodes from `first` on too, which splitting has put inside cells.
+
+    Each is a mean of its cell's corners that reproduces linear functions.
+    """
+    if not point_data or first == len(points):
+        return point_data
     inner = simplices >= first
     cells = np.empty(len(points) - first, np.int64)
     cells[simplices[inner] - first] = cell_of[np.nonzero(inner)[0]]
@@ -136,7 +154,7 @@ def _inner_means(points: Floats, first: int, simplices: Ints, cell_of: Ints) -> 
     corners, is_own = nodes[np.minimum(places, stops - 1)], places < stops
     arms = points[corners] - points[first:, None]
     rows = np.concatenate([np.ones_like(arms[..., :1]), arms / np.abs(arms).max(axis=(1, 2), keepdims=True)], axis=2)
-    return corners, np.linalg.pinv(rows * is_own[..., None])[:, 0]
+    return with_new_nodes(point_data, corners, np.linalg.pinv(rows * is_own[..., None])[:, 0])
 
 
 def position(point: Floats) -> str:

@@ -62,7 +62,7 @@ def distribute(
     }
     for name in set(arrays) & facts.arrays.keys():
         columns |= {_ARRAY + own: values for own, values in tile_arrays(mesh, name).items()}
-    whole, links = Parcel(mesh.tiling, columns), Links(surveyed.twins)
+    whole, links = Parcel(surveyed.tiling, columns), Links(surveyed.twins)
     if comm.size == 1:
         return unpack(comm, facts, [whole])
     shares, nothing = by_rank(columns["owner"]), np.zeros(0, np.int64)

@@ -12,8 +12,9 @@ from polydg_mpi.arrays import Floats, Ints
 from polydg_mpi.mesh.boxes import Grid
 from polydg_mpi.mesh.data import ArrayFacts, array_facts
 from polydg_mpi.mesh.faces import BOUNDARY, connected_pieces
-from polydg_mpi.mesh.joining import periodic_twins
 from polydg_mpi.mesh.model import AnyMesh, Mesh, Tag, VoxelMesh
+from polydg_mpi.mesh.periodic_sides import joined_tiling
+from polydg_mpi.mesh.tiling import Tiling
 
 INTERIOR, FOLDED, PERIODIC = -1, -2, -3
 """The classes of facets that are not on the boundary. No flux is consistent across a fold, so it is cut open."""
@@ -70,16 +71,17 @@ class MeshFacts:
 
 
 class Survey(NamedTuple):
-    """The facts; the (tile, side) `classes` and `twins`, with periodic sides joined; and the (element,) `pieces`."""
+    """The facts; the tiling and its (tile, side) `classes` and `twins`, periodic sides joined; (element,) `pieces`."""
 
     facts: MeshFacts
+    tiling: Tiling
     classes: Ints
     twins: Ints
     pieces: Ints
 
 
 def survey(mesh: AnyMesh) -> Survey:
-    twins = periodic_twins(mesh) if isinstance(mesh, Mesh) and mesh.periodic else mesh.twins
+    tiling, twins = joined_tiling(mesh)
     classes, facet_classes, counts, inner = _boundary_classes(mesh, twins)
     pieces = _element_pieces(mesh, np.where(facet_classes == FOLDED, BOUNDARY, twins) if len(mesh.folds) else twins)
     tags, cell_counts = np.unique(mesh.materials, return_counts=True)
@@ -110,7 +112,7 @@ def survey(mesh: AnyMesh) -> Survey:
         unjoined=mesh.unjoined,
         grid=mesh.boxes.grid if isinstance(mesh, VoxelMesh) else None,
     )
-    return Survey(facts, facet_classes, twins, pieces)
+    return Survey(facts, tiling, facet_classes, twins, pieces)
 
 
 def _checksum(mesh: AnyMesh) -> int:

@@ -38,6 +38,7 @@ class AnyMesh(ABC):
         point_data: name → (node, ...) arrays.
         source: the file's name, for messages.
         scale: what the file's coordinates were multiplied by.
+        periodic_axes: those along which the user has said that it is periodic.
         unjoined: whether reading found parts that meet at facets which do not match, and so are solved apart.
     """
 
@@ -53,6 +54,7 @@ class AnyMesh(ABC):
     _: KW_ONLY
     point_data: dict[str, Floats] = field(default_factory=dict)
     scale: float = 1.0
+    periodic_axes: tuple[int, ...] = ()
     unjoined: bool = False
 
     def __post_init__(self) -> None:
@@ -71,6 +73,10 @@ class AnyMesh(ABC):
     @abstractmethod
     def tagged_numbers(self) -> Ints:
         """(row,) the number of each tagged facet, from either side; −1 if it is no facet."""
+
+    @property
+    def is_periodic(self) -> bool:
+        return bool(self.periodic_axes)
 
     @property
     def dimension(self) -> int:
@@ -174,6 +180,10 @@ class Mesh(AnyMesh, _Simplicial):
         return Simplices(
             self.points, self.simplices, periodic_ids(count, self.periodic) if self.periodic else np.arange(count)
         )
+
+    @property
+    def is_periodic(self) -> bool:
+        return bool(self.periodic)
 
     @property
     def bounds(self) -> Floats:

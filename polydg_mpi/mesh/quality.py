@@ -66,7 +66,7 @@ def describe(mesh: AnyMesh) -> dict[str, Any]:
         "interior_tags": np.unique(mesh.facet_tags[~np.isin(tagged, numbers)]).tolist(),
         "cell_arrays": array_names(mesh.cell_data),
         "point_arrays": array_names(mesh.point_data),
-        "periodic_sides": len(mesh.periodic) if isinstance(mesh, Mesh) else 0,
+        "periodic_sides": len(mesh.periodic) if isinstance(mesh, Mesh) else len(mesh.periodic_axes),
         **({"image_shape": list(mesh.boxes.grid.shape)} if isinstance(mesh, VoxelMesh) else {}),
         "quality": {
             "size_spread": float(quality["size"].max() / quality["size"].min()),

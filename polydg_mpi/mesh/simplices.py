@@ -74,6 +74,10 @@ class Simplices(Tiling):
         normals = _normals(corners[:, 1] - corners[:, 0], corners[:, -1] - corners[:, 0])
         return np.sqrt(np.einsum("af,af->f", normals, normals)) / (self.dimension - 1)
 
+    def periods(self, facets: Ints) -> Floats:
+        first, second = (self.coordinates.take(facet_nodes(self.nodes, side)[:, 0], axis=1) for side in facets)
+        return second - first
+
     def links(self) -> Links:
         return Links(match_facets(self.nodes, len(self.points)))
 

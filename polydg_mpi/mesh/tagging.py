@@ -60,10 +60,11 @@ def tag_faces(mesh: M, tag: Tag, inside: Condition) -> M:
     )
 
 
-def tag_listed_faces(mesh: Mesh, listed: CellMesh, monitor: Monitor) -> Mesh:
+def tag_listed_faces(mesh: M, listed: CellMesh, monitor: Monitor) -> M:
     """Add the tags of the faces that another file lists on the same nodes. Its faces lose their old tags."""
     from scipy.spatial import cKDTree
 
+    assert isinstance(mesh, Mesh)
     used = np.unique(np.concatenate([faces.nodes for faces in listed.faces], axis=None))
     distances, nearest = cKDTree(mesh.points).query(listed.points[used, : mesh.dimension] * mesh.scale)
     if (far := distances > 1e-6 * np.ptp(mesh.bounds, axis=0).max()).any():

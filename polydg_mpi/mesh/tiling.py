@@ -85,6 +85,10 @@ class Tiling(ABC):
         """What the (side, facet) facets have in common, with the normals of the first side."""
         return self.facets(facets[0])
 
+    @abstractmethod
+    def periods(self, facets: Ints) -> Floats:
+        """(axis, facet) what takes the first of (side, facet) facets to the second: 0, unless they are periodic."""
+
     def measures_between(self, facets: Ints) -> Floats:
         """(facet,) the `measures` of `between` alone."""
         return self.facet_measures(facets[0])

@@ -44,7 +44,7 @@ class Arrays:
         entries = [self._expanded(entry, known) for entry in formula.flat]
         if len({entry.shape for entry in entries}) > 1:
             raise InputError("some entries are vectors or tensors, and others are not. Name components, as f_x or d_xy")
-        return np.array(entries, object).reshape(formula.shape + entries[0].shape)
+        return np.stack(entries).reshape(formula.shape + entries[0].shape)
 
     def _expanded(self, root: Expression, known: Collection[str]) -> np.ndarray:
         found: dict[Expression, np.ndarray] = {}

@@ -108,10 +108,10 @@ class Patches:
         np.add.at(totals, self.elements, self.integrals(values))
 
     def seen_from(self, facets: Ints) -> "Patches":
-        """The same points, or those a period away, on the neighbours' (patch,) `facets`; with the same normals."""
+        """The same points, or those a period away, on the second of the (side, patch) `facets`; with these normals."""
         tiling = self.part.tiling
-        tiles, shapes = np.divmod(facets, tiling.sides)
-        corners = tiling.facets(facets).corners if self.part.facts.periodic else self.corners
+        tiles, shapes = np.divmod(facets[1], tiling.sides)
+        corners = self.corners + tiling.periods(facets)[:, :, None] if self.part.facts.periodic else self.corners
         return replace(self, tiles=tiles, corners=corners, shapes=shapes)
 
     def just_inside(self) -> "Patches":
@@ -216,4 +216,4 @@ def over_interfaces(
         facets, pair_of = facets[:, chosen], pair_of[chosen]
     for rows in chunks(len(pair_of), tile_rule(part, part.dimension - 1, degree), most):
         first = facet_patches(part, degree, facets[0, rows], part.tiling.between(facets[:, rows]))
-        yield [first, first.seen_from(facets[1, rows])], pair_of[rows]
+        yield [first, first.seen_from(facets[:, rows])], pair_of[rows]

@@ -22,7 +22,7 @@ COMB = np.array([(0, 0), (5, 0), (5, 3), (4, 3), (4, 1), (3, 1), (3, 3), (2, 3),
 
 def shuffled(cells, random):
     numbers = random.permutation(len(cells.points))
-    return cells.renumbered(cells.points[np.argsort(numbers)], numbers)
+    return cells.renumbered(np.argsort(numbers), numbers)
 
 
 @pytest.mark.parametrize("kind", UNIT_BOXES)

@@ -112,6 +112,6 @@ def test_a_box_gets_no_more_simplices_than_asked(cells, wanted):
 @pytest.mark.parametrize(("dimension", "area", "width"), [(2, 3, 3), (3, 4.5, 4.5**0.5)])
 def test_the_walls_in_which_folds_are_sought_have_their_size_and_face_outwards(dimension, area, width):
     part = distribute(SERIAL, dg.box([2] * dimension, [-3] * dimension, [3] * dimension))
-    walls = Walls.of(part.points, part.simplices, part.boundary_facets, part.boundary_facets // (dimension + 1))
+    walls = Walls.of(part.tiling, part.boundary_facets, part.boundary_facets // (dimension + 1))
     assert walls.areas == pytest.approx(area) and walls.widths == pytest.approx(width)
     assert (walls.normals * walls.centres).sum(axis=1) == pytest.approx(3)

@@ -100,7 +100,7 @@ def test_pieces_keep_their_order_and_polynomials_whatever_the_chunks():
     part, datum = box(2), field(f"exp(-{R2} / 1e-5) + tanh((x + y - 1.2) / 1e-3)")
     few, many = (list(cells_for(datum, 0.0, part, 4, most=most)) for most in (1000, 3))
     assert np.array_equal(*(np.concatenate([p.corners for p in chunks], axis=1) for chunks in (few, many)))
-    assert (np.diff(np.concatenate([p.simplices for p in few])) >= 0).all()
+    assert (np.diff(np.concatenate([p.tiles for p in few])) >= 0).all()
     assert integral(field("x^3 * y"), few) == pytest.approx(1 / 8, rel=1e-13)
     assert all(p.are_whole for p in cells_for(datum, 0.0, part, 0))
 

@@ -18,8 +18,10 @@ from polydg_mpi.expressions.tree import AXES, Expression
 from polydg_mpi.io.case.deck import Deck
 from polydg_mpi.io.case.lines import Line, shortened, tags_of
 from polydg_mpi.io.case.values import ARRAYS, Values, formula_name
+from polydg_mpi.io.text import read_bytes
 from polydg_mpi.mesh.data import array_word, cell_values, component_counts, find_array, shadowed
-from polydg_mpi.mesh.model import AnyMesh, Tag, VoxelMesh
+from polydg_mpi.mesh.model import AnyMesh, Mesh, Tag, VoxelMesh
+from polydg_mpi.mesh.periodic_sides import periodic_along, untagged_matches
 from polydg_mpi.monitor import Monitor
 from polydg_mpi.problem.tags import Tags
 
@@ -52,6 +54,8 @@ class Geometry:
         data: by name, each DATA line, its file, and the order of its tensors if it gives one.
         regions, faces: the REGION and FACES lines, each with its condition.
         drops: the DROP lines, each with its tags.
+        periodic: the PERIODIC line.
+        has_free_faces: whether some faces may have been left without a condition, while others have one.
         spare: the lines whose tags the mesh may lack.
     """
 
@@ -65,12 +69,18 @@ class Geometry:
     regions: Sequence[tuple[Line, Expression]]
     drops: Sequence[tuple[Line, list[Tag]]]
     faces: Sequence[tuple[Line, Expression]]
+    periodic: Line | None
+    has_free_faces: bool
     vocabulary: Vocabulary
     spare: Sequence[Line]
 
     @property
     def paths(self) -> list[Path]:
         return [self.path, *(path for _, path, _ in self.data.values())]
+
+    @property
+    def periodic_axes(self) -> list[str]:
+        return self.periodic.name().lower().replace(",", " ").split() if self.periodic else []
 
     def load(self, monitor: Monitor) -> AnyMesh:
         from polydg_mpi.mesh.dropping import drop_cells, report_pieces
@@ -94,6 +104,19 @@ class Geometry:
                 mesh = tag_faces(mesh, line.subject, partial(_meets, condition, {}))
         if unused := [f"{line.origin} {line.subject}" for line in self.spare if not _has_tag(mesh, line)]:
             monitor.notice(f"{mesh.source} lacks the tags of these lines: {', '.join(unused)}")
+        return self._with_periods(mesh, monitor)
+
+    def _with_periods(self, mesh: AnyMesh, monitor: Monitor) -> AnyMesh:
+        if self.periodic:
+            with self.periodic.blamed():
+                return periodic_along(mesh, *self.periodic_axes)
+        may_have_lost = self.has_free_faces and re.match(rb"\s*\$MeshFormat\s+2", read_bytes(self.path, 64))
+        if may_have_lost and isinstance(mesh, Mesh) and not mesh.is_periodic and (axes := untagged_matches(mesh)):
+            monitor.notice(
+                f"{mesh.source}: its ends along {' and '.join(axes)} match, but it has no $Periodic section, so they "
+                "are not joined. Gmsh leaves that out of format 2.2 for sides in no physical group. If they are to be "
+                f"periodic, add the line PERIODIC {' '.join(axes)}"
+            )
         return mesh
 
     def _with_data(self, monitor: Monitor) -> AnyMesh:
@@ -163,6 +186,7 @@ def build_geometry(deck: Deck, values: Values) -> Geometry:
     regions = [(line, values.scalar(line, (*AXES, "tag", ARRAYS))) for line in deck.all("REGION")]
     faces = [(line, values.scalar(line, (*AXES, "tag"))) for line in deck.all("FACES")]
     fibres = {array_word(line.name()) for line in deck.all("FIBR")} - values.names.keys()
+    conditions = [line.subject for line in deck.all(*deck.keywords) if line.kind.subject == "boundary"]
     return Geometry(
         path=path,
         scale=scale,
@@ -174,6 +198,8 @@ def build_geometry(deck: Deck, values: Values) -> Geometry:
         regions=regions,
         drops=[(line, tags_of(line)) for line in deck.all("DROP")],
         faces=faces,
+        periodic=deck.one("PERIODIC"),
+        has_free_faces=bool(conditions) and "all" not in conditions,
         vocabulary=Vocabulary(values.names, values.deferred, values.words | fibres),
         spare=list(filter(deck.is_spare, deck.all("MATE", "DIRI", "NEUM", "ABSO"))),
     )

@@ -10,7 +10,7 @@ from polydg_mpi.monitor import Monitor
 
 _WITHOUT_FORMULA = frozenset(
     {"GRIDFILE", "MATFILE", "MONFILE", "MPIFILE", "BKPFILE", "TAGFIELD", "PROBLEM", "METHOD", "BASIS", "SOLVER", "MATE"}
-    | {"FIELDS", "DOMAIN", "DATA", "DROP"}
+    | {"FIELDS", "DOMAIN", "DATA", "DROP", "PERIODIC"}
 )
 _DECORATION = re.compile(r"[-+*/=<>]{3}|--|//|\+\+")
 _OPERATOR = re.compile(r"([-+*/^%<>,)\]&]|[=!]=|(and|or)\b)", re.IGNORECASE)

@@ -40,6 +40,7 @@ GENERAL = {
     "DROP": Keyword("tag ...", adds_up=True),
     "REGION": Keyword("tag condition", "tag", adds_up=True),
     "FACES": Keyword("tag condition", "tag", adds_up=True),
+    "PERIODIC": Keyword("axis ..."),
     "NPOLY": Keyword("count"),
     "PROBLEM": Keyword("name, or PROBLEM file.py"),
     "DEGREE": Keyword("degree"),

@@ -31,6 +31,7 @@ def settings_in_force(
         "THRESHOLD": geometry.threshold,
         "DATA": {name: str(path) for name, (_, path, _) in geometry.data.items()},
         "DROP": [tag for _, tags in geometry.drops for tag in tags],
+        "PERIODIC": geometry.periodic_axes,
         "NPOLY": settings.npoly,
         "PROBLEM": deck.problem,
         "FIELDS": [unknown.name for unknown in deck.unknowns],

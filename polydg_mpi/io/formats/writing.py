@@ -8,7 +8,7 @@ import numpy as np
 from polydg_mpi.arrays import Floats, Ints, offsets, slices
 from polydg_mpi.mesh.cells import CellMesh
 from polydg_mpi.mesh.kinds import MIRRORED, AnyBlock, Block, Polyhedra
-from polydg_mpi.mesh.model import signed_volumes
+from polydg_mpi.mesh.simplices import signed_volumes
 from polydg_mpi.mesh.splitting import surface_triangles, turned_faces
 
 

@@ -1,0 +1,80 @@
+"""DATA from images, on meshes of voxels and of simplices."""
+
+import numpy as np
+import pytest
+
+import polydg_mpi as dg
+from tests.cases import jittered, solve
+from tests.images.samples import OBLIQUE, centres, filling, image_mesh, run, save
+
+BAR = "FACES 1 x == 0", "FACES 2 x == 1", "DIRI 1 0", "NEUM 2 1", "PROBE a [1, 0.5, 0.5]"
+AROUND = OBLIQUE @ filling((21, 22, 23), -9.0, 9.0)
+
+
+def probe(folder, *lines):
+    solution, notices = run(folder, *lines, *BAR)
+    return solution.summary["probes"]["a"]["value"], notices
+
+
+@pytest.fixture(params=["labels.nii.gz", "mesh.vtu"])
+def gridfile(request, tmp_path):
+    image_mesh(tmp_path, np.ones((4, 2, 2)))
+    dg.write_mesh(dg.box([2, 1, 1]), tmp_path / "mesh.vtu")
+    return f"GRIDFILE {request.param}"
+
+
+@pytest.mark.parametrize("shape", [(2, 1, 1), (4, 2, 2), (12, 5, 3)])
+def test_a_jump_that_cells_and_voxels_share_stays_sharp(tmp_path, gridfile, shape):
+    save(tmp_path / "k.nii", np.where(centres(shape, filling(shape))[0] < 0.5, 2.5, 0.5))
+    value, notices = probe(tmp_path, gridfile, "DATA k k.nii", "DIFF all k")
+    assert value == pytest.approx(0.5 / 2.5 + 0.5 / 0.5) and "detail" not in notices
+
+
+def test_a_linear_scalar_on_an_oblique_grid_is_reproduced(tmp_path):
+    path = save(tmp_path / "k.nii", np.tensordot([1, 2, 3], centres((21, 22, 23), AROUND), 1) + 40)
+    voxels = dg.add_data(image_mesh(tmp_path, np.ones((3, 4, 5))), "k", path)
+    assert voxels.cell_data["k"] == pytest.approx(voxels.centroids @ [1, 2, 3] + 40)
+    problem = dg.Diffusion(
+        source="k", reaction=1, diffusion=0, exact="x + 2*y + 3*z + 40", boundary={"all": dg.Neumann()}
+    )
+    assert solve(problem, dg.add_data(jittered([2, 2, 2]), "k", path)).errors["L2"] < 1e-5
+
+
+def test_units_and_scale_place_the_data(tmp_path, gridfile):
+    is_image = "labels" in gridfile
+    affine = np.diag([1e-3 if is_image else 1] * 3 + [1]) @ filling((2, 1, 1))
+    save(tmp_path / "f.nii", np.array([3, 5], np.uint8).reshape(2, 1, 1), affine, "meter" if is_image else "mm")
+    solution, _ = run(tmp_path, gridfile, "SCALE 10", "DATA f f.nii", "SOURCE f", "REAC all 1", "NEUM all 0")
+    assert solution.integral() == pytest.approx(4000)
+
+
+def test_fibres_of_either_sign_and_tensors(tmp_path, gridfile):
+    signs = np.random.default_rng(0).choice([-1.0, 1.0], (8, 4, 4, 1))
+    is_left = centres((8, 4, 4), filling((8, 4, 4)))[0, ..., None] < 0.5
+    save(tmp_path / "f.nii", signs * np.where(is_left, [1, 0, 0], [0, 0.6, 0.8]))
+    assert probe(tmp_path, gridfile, "DATA f f.nii", "FIBR all f", "DIFF all [4, 1]")[0] == pytest.approx(0.625)
+    save(tmp_path / "d.nii", np.where(is_left, [4.0, 0, 0, 1, 0.5, 2], [1, 0, 0, 3, 0, 3]))
+    lines = gridfile, "DATA D d.nii tensor=fsl", "DEGREE 2"
+    assert probe(tmp_path, *lines, "DIFF all 2*D")[0] == pytest.approx(0.625 / 2)
+    assert probe(tmp_path, *lines, "DIFF all D_zz")[0] == pytest.approx(0.5 / 2 + 0.5 / 3)
+
+
+def test_gaps_are_refused_only_where_they_are_used(tmp_path):
+    image_mesh(tmp_path, np.array([1, 1, 2, 2]).reshape(4, 1, 1))
+    save(tmp_path / "nan.nii", np.array([2, 2, np.nan, 2]).reshape(4, 1, 1))
+    save(tmp_path / "short.nii", np.full((2, 1, 1), 2.0), filling((4, 1, 1)))
+    for name, count in (("nan.nii", 1), ("short.nii", 2)):
+        lines = "GRIDFILE labels.nii.gz", f"DATA k {name}", "DIFF 1 k"
+        assert probe(tmp_path, *lines, "DIFF 2 1")[0] == pytest.approx(0.75)
+        with pytest.raises(dg.InputError, match=f"input:4: DIFF: the array 'k' has no finite value in {count} cells"):
+            probe(tmp_path, *lines, "DIFF 2 where(k > 1, 1, 2)")
+    save(tmp_path / "far.nii", np.ones((2, 2, 2)), filling((2, 2, 2), 5.0, 6.0))
+    with pytest.raises(dg.InputError, match=r"input:2: DATA: .*far.nii has no value in any cell.*\(5, 5, 5\)"):
+        probe(tmp_path, "GRIDFILE labels.nii.gz", "DATA k far.nii", "DIFF all k")
+
+
+def test_detail_that_the_cells_cannot_hold_gets_a_notice(tmp_path, gridfile):
+    save(tmp_path / "k.nii", np.tile([1.0, 9.0], 4)[:, None, None] * np.ones((8, 2, 2)))
+    assert "has detail that the cells cannot hold" in probe(tmp_path, gridfile, "DATA k k.nii", "DIFF all k")[1]
+    value, notices = probe(tmp_path, gridfile, "DATA k k.nii", "DIFF all k", "REFINE 2")
+    assert "detail" not in notices and value == pytest.approx(0.5 / 1 + 0.5 / 9)
