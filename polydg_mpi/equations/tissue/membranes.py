@@ -12,6 +12,7 @@ from polydg_mpi.drive.records import Archived, unpack
 from polydg_mpi.drive.simulation import Simulation
 from polydg_mpi.equations.tissue import cells
 from polydg_mpi.equations.tissue.cells import CellModel
+from polydg_mpi.equations.tissue.cells.integrators import relaid
 from polydg_mpi.errors import InputError, SolverError
 from polydg_mpi.expressions.field import Field
 from polydg_mpi.problem.tags import per_material
@@ -245,7 +246,10 @@ class Membranes:
         slack = 1e-9 * np.ptp(self.simulation.part.facts.bounds, axis=0).max()
         for population in (population for population in self.populations if population.rows.size):
             points, states = population.points, len(population.states)
-            values = unpack(archived.records["cells"].take(points.elements), len(population.rows))
+            record = archived.records["cells"].take(points.elements)
+            values = unpack(record, len(record.values) // archived.counts[points.elements].sum())
+            if len(values) != len(population.rows):  # a file's stiff states are chosen when it is loaded
+                values = relaid(population.cell, values, self.order, self.step)
             stored, own = archived.rule(points.elements)[:-1], points.patches.flat_points
             if stored.shape != own.shape or np.abs(stored - own).max() > slack:
                 # Another machine's round-off has chosen other points.

@@ -1,11 +1,12 @@
-"""Explicit integrators of the states, in place, with one model evaluation per point and step.
+"""Integrators of the states, in place, with one model evaluation per point and step.
 
 A stiff state with decay λ is written y' = −λⁿy + c(t), where c = y' + λⁿy. Extrapolating c from the last levels and
 integrating exactly gives the exponential Adams–Bashforth schemes (Rush–Larsen at order 1):
 
     yⁿ⁺¹ = yⁿ + Δt (φ₁ y'ⁿ + φ₂ ∇c + (φ₂/2 + φ₃) ∇²c),   φ_k = φ_k(−λⁿΔt),   ∇ the backward difference.
 
-With λ = 0, φ_k = 1/k! and these are the plain Adams–Bashforth schemes, which the other states use.
+With λ = 0, φ_k = 1/k! and these are the plain Adams–Bashforth schemes, which the other states use. For the states of a
+model's coupling −λ is their Jacobian: see coupled_step.py.
 The history holds, for each earlier level from the newest on, every rate and then the value of every stiff state.
 """
 
@@ -14,6 +15,7 @@ from typing import Any
 import numpy as np
 
 from polydg_mpi.arrays import Floats
+from polydg_mpi.equations.tissue.cells.coupled_step import coupled_multistep, coupled_stage
 from polydg_mpi.equations.tissue.cells.model import CellModel
 from polydg_mpi.equations.tissue.cells.vector_math import where
 from polydg_mpi.equations.tissue.cells.workspace import (
@@ -49,6 +51,8 @@ def multistep(
     step, table, block, dt = _second_order if order == 2 else _third_order, model.state_table, model.block, float(dt)
     for work, start, count in model.blocks(u, states):
         step(work, block, start, count, table, forcing, current, states, history, dt)
+        if model.coupling:
+            coupled_multistep(work, block, start, count, table, *model.coupling.plan, states, history, order, dt)
     return current
 
 
@@ -84,7 +88,22 @@ def advance(
     table, block, dt = model.state_table, model.block, float(dt)
     for work, start, count in model.blocks(u, at_states):
         _stage(work, block, start, count, table, forcing, current, from_states, out_states, dt)
+        if model.coupling:
+            coupled_stage(work, block, start, count, *model.coupling.plan, from_states, out_states, dt)
     return current
+
+
+def relaid(model: CellModel, rows: Floats, order: int, dt: float) -> Floats:
+    """The states and their history (row, point), from rows in which other states were the stiff ones.
+
+    Every level holds all rates, from which the earlier values follow by Euler's rule.
+    """
+    count = len(model.stiff)
+    parts, values = [rows[:count]], rows[:count]
+    for level in np.split(rows[count:], order - 1):
+        values = values - dt * level[:count]
+        parts += [level[:count], values[model.stiff]]
+    return np.vstack(parts)
 
 
 def require_array(name: str, array: Floats, shape: tuple[int, ...]) -> None:
@@ -170,6 +189,8 @@ def _stage(
     first, points, spare = np.uint64(start), np.uint64(count), np.uint64(CURRENT_ROW * block)
     _collect(work, block, first, points, forcing, current)
     for state in range(len(table)):
+        if table[state, 3]:
+            continue
         value, rate, decay = _rows(state, block)
         low, high = table[state, 0], table[state, 1]
         # Through a spare row, because LLVM falls back on scalar code when `out` is `origin`.
@@ -201,6 +222,8 @@ def _second_order(
     first, points = np.uint64(start), np.uint64(count)
     _collect(work, block, first, points, forcing, current)
     for state in range(len(table)):
+        if table[state, 3]:
+            continue
         value, rate, decay = _rows(state, block)
         low, high = table[state, 0], table[state, 1]
         _prefetch_next(history, table, state, start, count)
@@ -235,6 +258,8 @@ def _third_order(
     first, points, level = np.uint64(start), np.uint64(count), len(history) // 2
     _collect(work, block, first, points, forcing, current)
     for state in range(len(table)):
+        if table[state, 3]:
+            continue
         value, rate, decay = _rows(state, block)
         low, high, older = table[state, 0], table[state, 1], np.uint64(level + state)
         if table[state, 2] < 0:

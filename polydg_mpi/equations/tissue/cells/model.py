@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from polydg_mpi.arrays import Bools, Floats
+from polydg_mpi.equations.tissue.cells.coupling import Coupling
 from polydg_mpi.equations.tissue.cells.user_functions import adapted
 from polydg_mpi.equations.tissue.cells.workspace import CURRENT_ROW, DECAY, RATE, ROWS_PER_STATE, state_row, workspace
 from polydg_mpi.errors import InputError
@@ -33,7 +34,7 @@ class CellModel:
     initial_potential: float
     initial_states: Floats  # (state,)
     bounds: Floats  # (state, 2): the valid values
-    stiff: Bools  # (state,): the model gives its decay, and it is integrated exponentially
+    stiff: Bools  # (state,): the model gives its decay, or its rows of the coupling's Jacobian
     potential_range: tuple[float, float]  # outside it, u has blown up
     units: str
     suggested_timestep: float
@@ -44,6 +45,9 @@ class CellModel:
     spike_threshold: float = 0.0
     formulas: tuple[str, ...] | None = None  # the current, then each rate, as text
     cubic_form: Floats | None = field(default=None, repr=False)  # see excitable.py
+    coupling: Coupling | None = field(default=None, repr=False)  # the stiff states that are stepped together
+    clipped: bool = True  # integrators keep the gates within their bounds
+    fingerprint: str = field(default="", repr=False)  # of a file's equations and values, under which checks are kept
 
     def __post_init__(self) -> None:
         count = len(self.state_names)
@@ -63,12 +67,13 @@ class CellModel:
 
     @cached_property
     def state_table(self) -> Floats:
-        """(state, 3): the limits that integrators enforce, and the number among the stiff states or −1.
+        """(state, 4): the limits that integrators enforce, the number among the stiff states or −1, and 1 if coupled.
 
         Only states bounded on both sides are clipped. A negative concentration is a blow-up, and must show as one.
         """
-        limits = np.where(np.isfinite(self.bounds).all(axis=1, keepdims=True), self.bounds, UNBOUNDED)
-        return np.column_stack([limits, np.where(self.stiff, np.cumsum(self.stiff) - 1, -1)])
+        limits = np.where(np.isfinite(self.bounds).all(axis=1, keepdims=True) & self.clipped, self.bounds, UNBOUNDED)
+        coupled = np.isin(np.arange(len(limits)), self.coupling.states if self.coupling else [])
+        return np.column_stack([limits, np.where(self.stiff, np.cumsum(self.stiff) - 1, -1), coupled])
 
     def blocks(self, u: Floats, states: Floats) -> Iterator[tuple[Floats, int, int]]:
         """Evaluate block after block, and yield the workspace, the first point and the number of points."""
