@@ -3,8 +3,11 @@
     φ_k(Z) ≈ a_k1 W + a_k2 W² + a_k3 W³,   W = (I − γ Z)⁻¹.
 
 The a_kj give φ_k its value and slope at 0 and its decay at infinity, and γ makes I + Z φ₁ the L-stable approximation of
-e^Z of order 3 (Hairer and Wanner, Solving Ordinary Differential Equations II, 1996, table IV.6.4). A step takes one
+e^Z of order 3 (Hairer and Wanner, Solving Ordinary Differential Equations II, 1996, chapter IV.6). A step takes one
 factorisation and three solves, and has its order whatever J is. If wᵀy' = 0 for all y, then wᵀW = wᵀ and wᵀy is kept.
+
+J holds only near y. A point at which a state changes too much for that has *leapt*: the kernels set its place in the
+workspace's first row to 1, else to 0, and return whether there is one.
 """
 
 import math
@@ -19,6 +22,7 @@ from polydg_mpi.equations.tissue.cells.workspace import FIRST_STATE_ROW, RATE, R
 from polydg_mpi.jit import inline, kernel
 
 _GAMMA = 0.43586652150845900
+_LEAP = 0.05  # of a state's size
 _WEIGHTS = np.array(  # a_kj
     [
         np.linalg.solve(
@@ -105,12 +109,26 @@ def _combine(
 
 
 @kernel
+def _mark_leaps(work: Floats, block: int, points: Any, members: Ints, sizes: Floats, vector: int, dt: float) -> bool:
+    """For the change Δt times the vector that starts in this row."""
+    work[:points] = 0.0
+    for member, state in enumerate(members):
+        if sizes[member] < np.inf:
+            value, x, size = _value_and_rate(state, block)[0], _at(vector + member, block), sizes[member]
+            for i in range(points):
+                y = abs(work[value + i])
+                work[i] = where(abs(dt * work[x + i]) <= _LEAP * where(y > size, y, size), work[i], 1.0)
+    return bool(work[:points].sum() > 0)
+
+
+@kernel
 def coupled_stage(
     work: Floats,
     block: int,
     start: int,
     count: int,
     members: Ints,
+    sizes: Floats,
     entries: Ints,
     fill: Ints,
     factorise: Ints,
@@ -118,7 +136,7 @@ def coupled_stage(
     origin: Floats,
     out: Floats,
     dt: float,
-) -> None:
+) -> bool:
     """out = origin + Δt φ₁ (y' − J (y − origin)), for states (state, point) and the y of the workspace."""
     first, points, size = np.uint64(start), np.uint64(count), len(members)
     for member, state in enumerate(members):
@@ -128,12 +146,14 @@ def coupled_stage(
             work[x + i], work[slope + i] = work[value + i] - origin[state, first + i], work[rate + i]
     _subtract_product(work, block, points, entries, fill[1] + size, fill[1])
     _combine(work, block, points, size, entries, fill, factorise, solve, 1, dt)
+    leapt = _mark_leaps(work, block, points, members, sizes, fill[1], dt)
     for member, state in enumerate(members):
         x = _at(fill[1] + member, block)
         for i in range(points):
             work[x + i] = origin[state, first + i] + dt * work[x + i]
         for i in range(points):
             out[state, first + i] = work[x + i]
+    return bool(leapt)
 
 
 @kernel
@@ -173,6 +193,7 @@ def coupled_multistep(
     count: int,
     table: Floats,
     members: Ints,
+    sizes: Floats,
     entries: Ints,
     fill: Ints,
     factorise: Ints,
@@ -181,7 +202,7 @@ def coupled_multistep(
     history: Floats,
     order: int,
     dt: float,
-) -> None:
+) -> bool:
     """Advance the members among states (state, point) at order 2 or 3, and shift their rows of the history."""
     first, points, size = np.uint64(start), np.uint64(count), len(members)
     for k in range(2, order + 1):
@@ -203,3 +224,4 @@ def coupled_multistep(
         value, x = _value_and_rate(state, block)[0], _at(fill[1] + member, block)
         for i in range(points):
             states[state, first + i] = work[value + i] + dt * work[x + i]
+    return bool(_mark_leaps(work, block, points, members, sizes, fill[1], dt))

@@ -3,12 +3,12 @@
 The workspace's scratch rows hold the entries of J, then the elimination's fill, then `VECTORS` vectors.
 """
 
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from typing import NamedTuple
 
 import numpy as np
 
-from polydg_mpi.arrays import Ints
+from polydg_mpi.arrays import Floats, Ints
 from polydg_mpi.equations.tissue.cells.workspace import state_row
 
 SUBTRACT_PRODUCT, MULTIPLY, INVERT = range(3)  # on rows (a, b, c): a −= b c, a ·= b, a = 1/a
@@ -19,6 +19,7 @@ class Plan(NamedTuple):
     """What the kernels take. An operation is its kind and three rows of the workspace."""
 
     states: Ints  # (member,)
+    sizes: Floats  # (member,): against which a step's change is judged; infinite if any change will do
     entries: Ints  # (entry, 3): the row of the workspace, and the members of the rate and of the state
     fill: Ints  # (2,): the first row that is filled in, and the first vector's first row
     factorise: Ints  # (operation, 4)
@@ -27,15 +28,16 @@ class Plan(NamedTuple):
 
 class Coupling:
     """`rows` maps (i, j) to the row to which the model writes ∂y_i'/∂y_j; the diagonal is always among them.
+    `sizes` has the members as its keys, and for values those of `Plan.sizes`.
 
     Pivots stay on the diagonal, in Markowitz's order (Management Science 3, 1957). That is stable for Markov chains and
     for exchanges between compartments, whose matrices are diagonally dominant by columns once they are scaled.
     """
 
-    def __init__(self, states: Collection[int], pattern: Collection[tuple[int, int]], state_count: int) -> None:
-        self.states, first = sorted(states), state_row(state_count)
+    def __init__(self, sizes: Mapping[int, float], pattern: Collection[tuple[int, int]], state_count: int) -> None:
+        self.states, first = sorted(sizes), state_row(state_count)
         member = {state: place for place, state in enumerate(self.states)}
-        pairs = sorted({*pattern, *((state, state) for state in states)})
+        pairs = sorted({*pattern, *((state, state) for state in sizes)})
         self.rows = {pair: first + place for place, pair in enumerate(pairs)}
         rows, left = dict(self.rows), set(pairs)
         factorise, pivots = [], []
@@ -62,5 +64,6 @@ class Coupling:
             solve.append((MULTIPLY, x[k], rows[k, k], 0))
         entries = [(row, member[i], member[j]) for (i, j), row in self.rows.items()]
         fill = [first + len(pairs), first + len(rows)]
-        self.plan = Plan(*(np.array(part, np.int64) for part in (self.states, entries, fill, factorise, solve)))
+        members, *tables = (np.array(part, np.int64) for part in (self.states, entries, fill, factorise, solve))
+        self.plan = Plan(members, np.array([sizes[state] for state in self.states], float), *tables)
         self.scratch_rows = len(rows) + VECTORS * len(member)

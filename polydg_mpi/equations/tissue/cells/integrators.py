@@ -14,7 +14,7 @@ from typing import Any
 
 import numpy as np
 
-from polydg_mpi.arrays import Floats
+from polydg_mpi.arrays import Floats, Ints
 from polydg_mpi.equations.tissue.cells.coupled_step import coupled_multistep, coupled_stage
 from polydg_mpi.equations.tissue.cells.model import CellModel
 from polydg_mpi.equations.tissue.cells.vector_math import where
@@ -25,10 +25,15 @@ from polydg_mpi.equations.tissue.cells.workspace import (
     FIRST_STATE_ROW,
     RATE,
     ROWS_PER_STATE,
+    state_row,
 )
 from polydg_mpi.jit import inline, kernel, prefetch
 
 _NO_FORCING = np.empty((0, 0))
+_MOST_HALVINGS = 8
+
+Leaps = list[tuple[Ints, Floats]]
+"""Points (point,) whose step must be taken again, and their states (state, point) before it."""
 
 
 def history_rows(model: CellModel, order: int) -> int:
@@ -49,10 +54,13 @@ def multistep(
     require_array("history", history, (history_rows(model, order), len(u)))
     forcing, current = checked_forcing(forcing, states), np.empty(len(u))
     step, table, block, dt = _second_order if order == 2 else _third_order, model.state_table, model.block, float(dt)
+    plan, leaps = model.coupling.plan if model.coupling else None, []
     for work, start, count in model.blocks(u, states):
         step(work, block, start, count, table, forcing, current, states, history, dt)
-        if model.coupling:
-            coupled_multistep(work, block, start, count, table, *model.coupling.plan, states, history, order, dt)
+        if plan and coupled_multistep(work, block, start, count, table, *plan, states, history, order, dt):
+            points, rows = np.flatnonzero(work[:count]), state_row(0) + ROWS_PER_STATE * np.arange(len(table))
+            leaps.append((start + points, work[block * rows[:, None] + points]))
+    _retake(model, u, leaps, states, dt, forcing)
     return current
 
 
@@ -84,13 +92,45 @@ def advance(
     """
     require_array("from_states", from_states, np.shape(at_states))
     require_array("out_states", out_states, np.shape(at_states))
-    forcing, current = checked_forcing(forcing, at_states), np.empty(len(u))
-    table, block, dt = model.state_table, model.block, float(dt)
-    for work, start, count in model.blocks(u, at_states):
-        _stage(work, block, start, count, table, forcing, current, from_states, out_states, dt)
-        if model.coupling:
-            coupled_stage(work, block, start, count, *model.coupling.plan, from_states, out_states, dt)
+    forcing = checked_forcing(forcing, at_states)
+    current, leaps = _advance(model, u, at_states, from_states, out_states, float(dt), forcing)
+    _retake(model, u, leaps, out_states, float(dt), forcing)
     return current
+
+
+def _advance(
+    model: CellModel, u: Floats, at: Floats, origin: Floats, out: Floats, dt: float, forcing: Floats
+) -> tuple[Floats, Leaps]:
+    table, block, current = model.state_table, model.block, np.empty(len(u))
+    plan, leaps = model.coupling.plan if model.coupling else None, []
+    for work, start, count in model.blocks(u, at):
+        before = origin[:, start : start + count].copy() if plan else origin
+        _stage(work, block, start, count, table, forcing, current, origin, out, dt)
+        if plan and coupled_stage(work, block, start, count, *plan, origin, out, dt):
+            points = np.flatnonzero(work[:count])
+            leaps.append((start + points, before[:, points]))
+    return current, leaps
+
+
+def _retake(model: CellModel, u: Floats, leaps: Leaps, out: Floats, dt: float, forcing: Floats, depth: int = 0) -> None:
+    """Mend `out` (state, point) where coupled states have leapt, by two midpoint steps with u held.
+
+    Those are halved in turn where they leap. This follows a regenerative release of calcium, which may last a few µs.
+    """
+    if not leaps or depth == _MOST_HALVINGS:
+        return
+    points, states = (np.hstack(parts) for parts in zip(*leaps))
+    alive = np.isfinite(states).all(axis=0)
+    points, states = points[alive], states.compress(alive, axis=1)
+    u, forcing = np.asarray(u)[points], forcing.take(points, axis=1) if len(forcing) else forcing
+    for _ in range(2):
+        before, middle = states.copy(), np.empty_like(states)
+        again = _advance(model, u, states, states, middle, dt / 4, forcing)[1]
+        again += _advance(model, u, middle, states, states, dt / 2, forcing)[1]
+        if again:
+            chosen = np.unique(np.hstack([places for places, _ in again]))
+            _retake(model, u, [(chosen, before[:, chosen])], states, dt / 2, forcing, depth + 1)
+    out[:, points] = states
 
 
 def relaid(model: CellModel, rows: Floats, order: int, dt: float) -> Floats:
