@@ -2,7 +2,7 @@
 
 import argparse
 import sys
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import astuple
 from pathlib import Path
 
@@ -13,6 +13,7 @@ from polydg_mpi.equations.tissue.cells import MODEL_NAMES, CellModel, cell_model
 from polydg_mpi.equations.tissue.cells.excitable import USUAL_CAPACITANCE
 from polydg_mpi.equations.tissue.cells.parameters import known_name, require_moderate
 from polydg_mpi.equations.tissue.cells.single_cell import Spike, find_spikes, simulate
+from polydg_mpi.equations.tissue.cells.step_check import StepCheck
 from polydg_mpi.errors import InputError
 from polydg_mpi.expressions.evaluate import evaluate
 from polydg_mpi.expressions.parse import parse
@@ -31,7 +32,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     # So that name=value may also follow an option.
     parser.parse_args = parser.parse_intermixed_args  # type: ignore[method-assign, assignment]
     option = parser.add_argument
-    option("model", metavar="MODEL", help=f"{', '.join(MODEL_NAMES)}, or a CellML file")
+    option("model", metavar="MODEL", help=f"{', '.join(MODEL_NAMES)}, or a CellML or Myokit file")
     option(
         "values", nargs="*", default=[], metavar="name=value", help="a parameter, or an initial value of u or a state"
     )
@@ -55,6 +56,8 @@ def execute(arguments: argparse.Namespace) -> None:
             ("--cm", arguments.cm, USUAL_CAPACITANCE),
         )
     )
+    if min(timestep, stoptime) > 0 and (warning := StepCheck(model).warning(min(timestep, stoptime), "--timestep")):
+        print(f"notice: {warning}", file=sys.stderr)
     trace = simulate(
         model, stoptime, timestep, lambda t: evaluate(source, {"t": t}), initial[0], initial[1:], capacitance
     )
@@ -73,30 +76,31 @@ def execute(arguments: argparse.Namespace) -> None:
     print("wrote", ", ".join(map(str, files)))
 
 
-def _model(name: str, parameters: dict[str, float]) -> tuple[CellModel, list[str]]:
-    """A built-in model or that of a file, and notices."""
+def _source(name: str) -> tuple[list[str], Sequence[str], Callable[[dict[str, float]], CellModel]]:
+    """Of a built-in model or a file: the names of the parameters and of the states, and the model for given values."""
     if not Path(name).suffix and Path(name).name == name:
-        return cell_model(name, **parameters), []
-    from polydg_mpi.equations.tissue.cells.cellml import read_cellml
+        usual = cell_model(name)
+        return list(usual.parameters), usual.state_names, lambda given: cell_model(name, **given) if given else usual
+    from polydg_mpi.equations.tissue.cells.cellml import ModelFile
 
-    return read_cellml(Path(name), parameters)
+    file = ModelFile(Path(name))
+    for notice in file.notices:
+        print(f"notice: {notice}", file=sys.stderr)
+    return list(file.defaults), file.state_names, file.model
 
 
 def _cell(name: str, assignments: list[str]) -> tuple[CellModel, Floats]:
     """The model, and the initial values (1 + state,) of u and the states."""
-    (model, notices), given = _model(name, {}), {}
-    for notice in notices:
-        print(f"notice: {notice}", file=sys.stderr)
+    (parameters, states, build), given = _source(name), {}
     for assignment in assignments:
         spelling, equals, text = assignment.partition("=")
         if not equals:
             raise InputError(f"'{assignment}' is not name=value. Write it with = and without spaces")
-        key = known_name(spelling.strip(), [*model.parameters, "u", *model.state_names], "variable", model.name)
+        key = known_name(spelling.strip(), [*parameters, "u", *states], "variable", Path(name).stem)
         if key in given:
             raise InputError(f"{key} is given twice. Keep one")
         given[key] = _number(key, text)
-    if parameters := {key: given.pop(key) for key in model.parameters if key in given}:
-        model = _model(name, parameters)[0]
+    model = build({key: given.pop(key) for key in parameters if key in given})
     initial = {"u": model.initial_potential} | dict(zip(model.state_names, model.initial_states))
     limits = dict(zip(initial, [model.potential_range, *model.bounds]))
     for key, value in given.items():

@@ -105,7 +105,7 @@ def test_unreadable_file(tmp_path, content, message):
 def test_unknown_parameter_and_dependence_on_time(tmp_path):
     with pytest.raises(InputError, match=r"small\.cellml: .*no parameter 'h'. Its parameters are: g"):
         load_cellml(exported(tmp_path, SMALL), h=1)
-    with pytest.raises(InputError, match=r"depend on \w+.time and no stimulus current is recognisable"):
+    with pytest.raises(InputError, match=r"\w+.time beyond the stimulus, membrane\.i_stim: see channel\.c\."):
         load_cellml(exported(tmp_path, SMALL.replace("* c * c", "* c * c * engine.time / 1 [s]")))
 
 

@@ -7,6 +7,7 @@ Ethier and Bourgault, SIAM J. Numer. Anal. 46 (2008); for Strang's splitting, Su
 """
 
 from collections.abc import Mapping
+from functools import partial
 
 import numpy as np
 
@@ -14,6 +15,7 @@ from polydg_mpi.arrays import Floats, Ints
 from polydg_mpi.drive.records import Archive, Archived
 from polydg_mpi.drive.simulation import Simulation
 from polydg_mpi.drive.time_step.theta_and_bdf import TRAPEZOID, EqualSteps, combination, formula_of
+from polydg_mpi.equations.tissue.cells.step_check import StepCheck
 from polydg_mpi.equations.tissue.membranes import Membrane, Membranes
 from polydg_mpi.expressions.field import Field
 from polydg_mpi.problem.settings import Time
@@ -35,6 +37,10 @@ class TissueSteps(EqualSteps):
         )
         self.order = len(self.formula.betas)
         self.membranes = Membranes(simulation, membranes, forcing, self.order, self.length)
+        for cell in dict.fromkeys(membrane.cell for membrane in membranes.values() if membrane.cell.fingerprint):
+            check = StepCheck(cell, None if span.scheme == "strang" else self.formula)
+            if warning := simulation.comm.on_root(partial(check.warning, self.length, "TIMESTEP")):
+                simulation.monitor.notice(warning)
         self.currents: list[Floats] = []
         self._last_diffusion: Floats | float = 0.0
 

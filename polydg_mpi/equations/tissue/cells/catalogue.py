@@ -14,5 +14,7 @@ def cell_model(name: str, /, **parameters: float) -> CellModel:
     """A built-in model. Names are in any letter case; nothing is compiled until the model is evaluated."""
     builder = _BUILDERS.get(name.lower().replace("_", "-"))
     if builder is None:
-        raise InputError(f"there is no cell model '{name}'. Choose {', '.join(MODEL_NAMES)}, or give a .cellml file")
+        raise InputError(
+            f"there is no cell model '{name}'. Choose {', '.join(MODEL_NAMES)}, or give a .cellml or .mmt file"
+        )
     return builder(parameters)

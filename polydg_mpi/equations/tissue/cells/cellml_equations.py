@@ -1,180 +1,104 @@
-"""A myokit model as assignments in Python, valid both in a kernel and on NumPy arrays.
-
-The text is made of our own templates, numbered variables and floats. No name or text of the file enters it.
-"""
+"""The equations of a myokit model, as a graph."""
 
 import math
-from collections.abc import Sequence
 from typing import Any
 
-import numpy as np
-
-from polydg_mpi.arrays import Floats
+from polydg_mpi.equations.tissue.cells.graph import Graph
 from polydg_mpi.errors import InputError
 
-_TEMPLATES = {
-    "PrefixPlus": "{0}",
-    "PrefixMinus": "(-{0})",
-    "Plus": "({0} + {1})",
-    "Minus": "({0} - {1})",
-    "Multiply": "({0} * {1})",
-    "Divide": "({0} / {1})",
-    "Quotient": "np.floor({0} / {1})",
-    "Remainder": "({0} - {1} * np.floor({0} / {1}))",
-    "Sqrt": "np.sqrt({0})",
-    "Exp": "exp({0})",
-    "Log10": f"(log({{0}}) / {math.log(10)!r})",
-    "Sin": "np.sin({0})",
-    "Cos": "np.cos({0})",
-    "Tan": "np.tan({0})",
-    "ASin": "np.arcsin({0})",
-    "ACos": "np.arccos({0})",
-    "ATan": "np.arctan({0})",
-    "Floor": "np.floor({0})",
-    "Ceil": "np.ceil({0})",
-    "Abs": "abs({0})",
-    "Equal": "({0} == {1})",
-    "NotEqual": "({0} != {1})",
-    "More": "({0} > {1})",
-    "Less": "({0} < {1})",
-    "MoreEqual": "({0} >= {1})",
-    "LessEqual": "({0} <= {1})",
-    "And": "({0} & {1})",
-    "Or": "({0} | {1})",
-    "Not": "({0} ^ True)",
+_OPERATIONS = {
+    **{name: name.lower() for name in ("Sqrt", "Exp", "Sin", "Cos", "Tan", "Floor", "Ceil", "Abs", "And", "Or", "Not")},
+    **{"PrefixMinus": "neg", "Plus": "add", "Minus": "sub", "Multiply": "mul", "Divide": "div"},
+    **{"ASin": "arcsin", "ACos": "arccos", "ATan": "arctan"},
+    **{"Equal": "eq", "NotEqual": "ne", "More": "gt", "Less": "lt", "MoreEqual": "ge", "LessEqual": "le"},
 }
 
 
 class Equations:
-    """The variables that the rates need, each after those that it uses. Variables and expressions are myokit's."""
+    """Variables and expressions are myokit's. The graph's variable 0 is u, and its variable 1 + s is state s.
 
-    def __init__(self, model: Any, potential: Any) -> None:
-        self.potential = potential
-        self.states = [state for state in model.states() if state is not potential]
-        self.symbols = {potential: "u"} | {state: f"y{number}" for number, state in enumerate(self.states)}
-        # The states, and the time or other inputs, on which each variable depends.
-        self.inputs: dict[Any, frozenset[Any]] = {state: frozenset([state]) for state in self.symbols}
-        self.parameters: list[Any] = []
-        self.derived: list[Any] = []
-        for state in model.states():
-            self._inputs_of(state.rhs())
-        self.parameters.sort(key=lambda variable: variable.qname())
+    The potential is (u − offset)/scale. If it is no state of the file it becomes one, whose rate follows from its
+    definition by the chain rule. The variables in `off` are 0, and those in `shown` get nodes even if no rate
+    uses them. Time is a parameter.
+    """
 
-    def _inputs_of(self, expression: Any) -> frozenset[Any]:
-        found: frozenset[Any] = frozenset()
-        for reference in sorted(expression.references(), key=str):
-            variable = reference.var()
-            if reference.is_derivative():
-                found |= self._inputs_of(variable.rhs())
-                continue
-            if variable not in self.inputs:
-                self.inputs[variable] = (
-                    frozenset([variable]) if variable.is_bound() else self._inputs_of(variable.rhs())
-                )
-                self.symbols[variable] = f"v{len(self.symbols)}"
-                is_number = variable.rhs().is_literal() and not variable.is_bound()
-                (self.parameters if is_number else self.derived).append(variable)
-            found |= self.inputs[variable]
-        return found
-
-    def text(self, expression: Any) -> str:
-        kind = type(expression).__name__
-        if kind == "Number":
-            return number(expression.eval())
-        if kind == "Name":
-            return self.symbols[expression.var()]
-        if kind == "Derivative":
-            return self.text(expression.var().rhs())
-        operands = [self.text(operand) for operand in expression]
-        if kind in ("If", "Piecewise"):
-            return _choice(operands[:-1:2], [*operands[1::2], operands[-1]])
-        if kind == "Log":
-            return " / ".join(f"log({operand})" for operand in operands).join("()")
-        if kind == "Power":
-            return _power(operands[0], operands[1], expression[1].eval() if expression[1].is_literal() else None)
-        if kind not in _TEMPLATES:
-            raise InputError(f"the operation {kind} is not supported. Rewrite the equation without it")
-        return _TEMPLATES[kind].format(*operands)
-
-    def assignments(self, constant: bool) -> list[str]:
-        """The lines for the derived variables that are, or are not, the same at every point."""
-        chosen = [variable for variable in self.derived if constant != bool(self.inputs[variable])]
-        return [f"{self.symbols[variable]} = {self.text(variable.rhs())}" for variable in chosen]
-
-    def slope(self, expression: Any, state: Any) -> str | None:
-        """The text of ∂expression/∂state if the expression is linear in the state, else None."""
-        if state not in self._inputs_of(expression):
-            return "0.0"
-        kind = type(expression).__name__
-        if kind == "Name" and expression.var() is state:
-            return "1.0"
-        if kind in ("Name", "Derivative"):
-            return self.slope(expression.var().rhs(), state)
-        operands = list(expression)
-        varies = [state in self._inputs_of(operand) for operand in operands]
-        if kind in ("If", "Piecewise") and not any(varies[:-1:2]):
-            slopes = [self.slope(piece, state) for piece in (*operands[1::2], operands[-1])]
-            conditions = [self.text(condition) for condition in operands[:-1:2]]
-            return None if None in slopes else _choice(conditions, slopes)
-        if kind in ("PrefixPlus", "PrefixMinus", "Plus", "Minus"):
-            slopes = [self.slope(operand, state) for operand in operands]
-        elif (kind == "Multiply" and not all(varies)) or (kind == "Divide" and not varies[1]):
-            slopes = [self.slope(term, state) if vary else self.text(term) for term, vary in zip(operands, varies)]
+    def __init__(
+        self, model: Any, potential: Any, off: Any, scale: float = 1.0, offset: float = 0.0, shown: Any = ()
+    ) -> None:
+        self.graph = graph = Graph()
+        self.potential, self.states = potential, [state for state in model.states() if state is not potential]
+        self.parameters: list[Any] = []  # in the order of the graph's
+        self._nodes = {state: graph("variable", 1 + place) for place, state in enumerate(self.states)}
+        u = graph("sub", graph("variable", 0), graph.number(offset)) if offset else graph("variable", 0)
+        self._nodes[potential] = graph("mul", u, graph.number(1 / scale))
+        self._nodes |= dict.fromkeys(off, graph.number(0))
+        self.rates = [self.node(state.rhs()) for state in self.states]
+        self.initial = [self.node(state.initial_value()) for state in self.states]
+        if potential.is_state():
+            rate, start = self.node(potential.rhs()), self.node(potential.initial_value())
         else:
-            return None
-        return None if None in slopes else _TEMPLATES[kind].format(*slopes)
+            rate, start = graph.number(0), self.node(potential.rhs())
+            for place, state_rate in enumerate(self.rates):
+                if (slope := graph.derivatives([start], 1 + place)[0]) is not None:
+                    rate = graph("add", rate, graph("mul", slope, state_rate))
+        self.potential_rate = graph("mul", rate, graph.number(scale))
+        # It may depend on the initial states.
+        self.initial_potential = graph("add", graph("mul", start, graph.number(scale)), graph.number(offset))
+        self.shown = [self.node(variable.rhs()) for variable in shown]
 
-    def voltage_denominators(self) -> list[str]:
-        """The text of every factor of a denominator that depends on the potential alone."""
-        pending = [
-            term[1]
-            for variable in (*self.derived, self.potential, *self.states)
-            for term in variable.rhs().walk()
-            if type(term).__name__ == "Divide"
-        ]
-        factors = set()
-        while pending:
-            term = pending.pop()
-            kind = type(term).__name__
-            if self.potential not in self._inputs_of(term):
-                continue
-            if kind in ("Multiply", "Divide", "Power"):
-                pending.extend(term if kind == "Multiply" else [term[0]])
-            elif kind == "Name" and not term.var().is_state():
-                pending.append(term.var().rhs())
-            elif self._inputs_of(term) == {self.potential}:
-                factors.add(self.text(term))
-        return sorted(factors)
+    def uses(self, variable: Any) -> bool:
+        return variable in self._nodes
 
-    def values(self, texts: Sequence[str], parameters: Floats, u: Floats, states: Floats) -> Floats:
-        """Texts of this class by NumPy, (text, point), for u (point,) and states (state,) in the file's units."""
-        scope: dict[str, Any] = {"np": np, "exp": np.exp, "log": np.log, "where": np.where, "power": np.power}
-        scope |= {self.symbols[variable]: value for variable, value in zip(self.parameters, parameters)}
-        scope |= {self.symbols[variable]: value for variable, value in zip(self.states, states)} | {"u": u}
-        with np.errstate(all="ignore"):
-            exec("\n".join(self.assignments(True) + self.assignments(False)), scope)
-            return np.array([np.broadcast_to(eval(text, scope), u.shape) for text in texts]).reshape(-1, len(u))
+    def node(self, expression: Any) -> int:
+        graph, kind = self.graph, type(expression).__name__
+        if kind == "Number":
+            return graph.number(expression.eval())
+        if kind == "Name":
+            return self._named(expression.var())
+        if kind == "Derivative":
+            return self.node(expression.var().rhs())
+        operands = [self.node(operand) for operand in expression]
+        match kind:
+            case "PrefixPlus":
+                return operands[0]
+            case "If" | "Piecewise":
+                chosen = operands[-1]
+                for condition, piece in reversed(list(zip(operands[:-1:2], operands[1::2]))):
+                    chosen = graph("where", condition, piece, chosen)
+                return chosen
+            case "Log":
+                logs = [graph("log", operand) for operand in operands]
+                return logs[0] if len(logs) == 1 else graph("div", *logs)
+            case "Log10":
+                return graph("div", graph("log", *operands), graph.number(math.log(10)))
+            case "Power":
+                literal = expression[1].is_literal()
+                return graph.power(operands[0], graph.number(expression[1].eval()) if literal else operands[1])
+            case "Quotient" | "Remainder":
+                whole = graph("floor", graph("div", *operands))
+                return whole if kind == "Quotient" else graph("sub", operands[0], graph("mul", operands[1], whole))
+        if kind not in _OPERATIONS:
+            raise InputError(f"the operation {kind} is not supported. Rewrite the equation without it")
+        return graph(_OPERATIONS[kind], *operands)
 
+    def _named(self, variable: Any) -> int:
+        if variable not in self._nodes:
+            if variable.rhs().is_literal():
+                self._nodes[variable] = self.graph("parameter", len(self.parameters))
+                self.parameters.append(variable)
+            else:
+                self._nodes[variable] = self.node(variable.rhs())
+        return self._nodes[variable]
 
-def number(value: float) -> str:
-    if not math.isfinite(value):
-        return "np.nan" if math.isnan(value) else "np.inf" if value > 0 else "(-np.inf)"
-    return f"({float(value)!r})"
-
-
-def _choice(conditions: Sequence[str], pieces: Sequence[str | None]) -> str:
-    """The first piece whose condition holds, else the last."""
-    text = str(pieces[-1])
-    for condition, piece in reversed(list(zip(conditions, pieces))):
-        text = f"where({condition}, {piece}, {text})"
-    return text
-
-
-def _power(base: str, exponent: str, literal: float | None) -> str:
-    """Products and exp(b log a) vectorise, and pow does not."""
-    if literal is None:
-        return f"power({base}, {exponent})"
-    if float(literal).is_integer() and abs(literal) <= 64:
-        product = f"({base} ** {abs(int(literal))})"
-        return product if literal >= 0 else f"(1.0 / {product})"
-    return f"exp({exponent} * log({base}))"
+    def voltage_denominators(self) -> list[int]:
+        """Every factor of a denominator that depends on the potential alone."""
+        graph = self.graph
+        nodes = graph.needed([self.potential_rate, *self.rates])
+        pending, factors = {graph.operands(node)[1] for node in nodes if graph.nodes[node][0] == "div"}, []
+        for node in reversed(nodes):
+            if node in pending and 0 in graph.inputs[node]:
+                if (operation := graph.nodes[node][0]) in ("mul", "div", "power"):
+                    pending.update(graph.operands(node)[: 2 if operation == "mul" else 1])
+                elif graph.inputs[node] == {0}:
+                    factors.append(node)
+        return factors
