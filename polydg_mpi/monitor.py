@@ -1,6 +1,7 @@
 """How numerical code reports progress without printing."""
 
 import time
+import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -38,3 +39,14 @@ class Monitor:
 
     def log_to(self, path: Path) -> None:
         """The result folder is ours: keep in this file what has been shown, and what will be. Any rank may call."""
+
+
+class Warner(Monitor):
+    """The monitor of a Python program that gives none: notices become warnings, on rank 0."""
+
+    def notice(self, message: str) -> None:
+        from polydg_mpi.launch import world
+
+        super().notice(message)
+        if world().is_root:
+            warnings.warn(message, stacklevel=2)

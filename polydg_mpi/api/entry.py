@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from polydg_mpi.api.files import Files
-from polydg_mpi.api.preparation import Job, Warner, bind, mesh_loader, require_consistent, share_mesh
+from polydg_mpi.api.preparation import Job, bind, mesh_loader, require_consistent, share_mesh
 from polydg_mpi.api.restarts import Stored, checkpoint_folder, stored_choices
 from polydg_mpi.api.solution import Solution
 from polydg_mpi.api.steady_run import run_steady
@@ -32,7 +32,7 @@ from polydg_mpi.io.signals import note_ending, warning_held
 from polydg_mpi.launch import engine_name, world
 from polydg_mpi.mesh.model import AnyMesh, Tag
 from polydg_mpi.mesh.part import Part
-from polydg_mpi.monitor import Monitor
+from polydg_mpi.monitor import Monitor, Warner
 from polydg_mpi.problem.model import Model
 from polydg_mpi.problem.requests import Requests, requests_of
 from polydg_mpi.problem.settings import Adapt, Output, Settings, Time

@@ -1,6 +1,5 @@
 """From a mesh on the root to a checked model on every rank."""
 
-import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from numbers import Real
@@ -15,7 +14,6 @@ from polydg_mpi.arrays import Floats, Ints
 from polydg_mpi.drive.data_checks import require_adaptable
 from polydg_mpi.drive.simulation import material_degrees
 from polydg_mpi.errors import InputError
-from polydg_mpi.launch import world
 from polydg_mpi.mesh.data import component_counts, find_array
 from polydg_mpi.mesh.distribute import distribute
 from polydg_mpi.mesh.facts import survey
@@ -49,15 +47,6 @@ class Job:
     settings: Settings
     output: Output
     in_force: dict[str, Any] = field(default_factory=dict)
-
-
-class Warner(Monitor):
-    """The monitor of a Python program that gives none: notices become warnings, on rank 0."""
-
-    def notice(self, message: str) -> None:
-        super().notice(message)
-        if world().is_root:
-            warnings.warn(message, stacklevel=2)
 
 
 def mesh_loader(mesh: AnyMesh | str | Path | None) -> Callable[[Monitor], AnyMesh]:

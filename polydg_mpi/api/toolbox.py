@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from polydg_mpi.api.points import PointValues
-from polydg_mpi.api.preparation import Warner, mesh_loader, share_mesh
+from polydg_mpi.api.preparation import mesh_loader, share_mesh
 from polydg_mpi.api.view import View
 from polydg_mpi.arrays import Floats
 from polydg_mpi.drive.null_space import NullSpace
@@ -25,6 +25,7 @@ from polydg_mpi.expressions.field import Field
 from polydg_mpi.launch import world
 from polydg_mpi.mesh.model import AnyMesh, Tag
 from polydg_mpi.mesh.pieces import pieces_of
+from polydg_mpi.monitor import Warner
 from polydg_mpi.problem.binding import Binder
 from polydg_mpi.problem.scalar_equation import ScalarEquation
 from polydg_mpi.problem.settings import Settings

@@ -15,7 +15,7 @@ from polydg_mpi.mesh.cells import CellMesh, listed_cells, on_inner_nodes, positi
 from polydg_mpi.mesh.data import DIRECTION, LINEAR, array_names, array_word
 from polydg_mpi.mesh.model import AnyMesh, M, Mesh
 from polydg_mpi.mesh.tagging import tag_listed_faces
-from polydg_mpi.monitor import Monitor
+from polydg_mpi.monitor import Monitor, Warner
 
 _WORDS = {"cell": "cells", "point": "nodes"}
 
@@ -29,9 +29,9 @@ def add_data(
         data: an image on any grid; a file or an array with a row for each cell, or for each node; or a file of tagged
             faces on the mesh's nodes.
         tensor_order: "fsl", "mrtrix" or "lower", for an image of tensors that does not tell its own.
-        monitor: is told of whatever was assumed or left out.
+        monitor: is told of whatever was assumed or left out. By default notices become Python warnings.
     """
-    monitor = monitor or Monitor()
+    monitor = monitor or Warner()
     if isinstance(data, str | Path) and is_image(data):
         image = read_image(data, tensor_order)
         for notice in image.notices:

@@ -134,6 +134,8 @@ class Boxes(Tiling):
         sizes = self.sizes[facets // self.sides]
         is_larger = sizes[0] > sizes[1]
         found = self.facets(np.where(is_larger, facets[1], facets[0]))
+        if self.grid.ends is not None:
+            found.corners[:] -= (self.periods(facets) * is_larger)[:, :, None]
         return found._replace(normals=np.where(is_larger, -found.normals, found.normals))
 
     def measures_between(self, facets: Ints) -> Floats:

@@ -70,7 +70,9 @@ def whole_run(case, ranks):
     output(*POLYDG, "run", case, ranks=ranks)
     found = json.loads((case.parent / "results/summary.json").read_text())
     memory = {"largest MB": max(found["peak_memory_mb"]), "all MB": sum(found["peak_memory_mb"])}
-    return found["seconds"] | memory | found["errors"] | {"seconds": found["seconds"]["total"]}
+    return (
+        found["seconds"] | memory | found.get("errors", {}) | found["solution"] | {"seconds": found["seconds"]["total"]}
+    )
 
 
 def cube(options):
@@ -145,6 +147,29 @@ def scaling(options):
     phases = "read", "agglomerate", "distribute", "assemble", "solve", "estimate", "errors", "write"
     report("998,250 tetrahedra in 16,000 polyhedra, p = 3", runs, "largest MB", *phases)
     print("  polydg check, 1 rank:", *re.findall(r"memory.*", output(*POLYDG, "check", large)))
+
+
+def images(options):
+    """The segmented brain from file to file, beside the million tetrahedra of `scaling`."""
+    if not (folder := options.brain.parents[1] / "images").exists():
+        return print(f"The section images is left out: there is no {folder}")
+
+    def brain_case(size, *lines):
+        case = options.folder / f"{size}{len(lines)}.input"
+        case.write_text("\n".join([f'GRIDFILE "{folder}/mni152_{size}.nii.gz"', "SOURCE 1", "DIRI all 0", *lines]))
+        return case
+
+    cases = {
+        "tetrahedra": box_case(options.folder, 55, "NPOLY 16000", "DEGREE 3", "TOL 1e-8"),
+        "1 mm": brain_case("1mm", "NPOLY 10000", "DEGREE 2"),
+        "2 mm": brain_case("2mm", "NPOLY 10000", "DEGREE 2"),
+        "2 mm, ACCURACY": brain_case("2mm", "ACCURACY 0.05"),
+    }
+    whole_run(cases["2 mm, ACCURACY"], 2)
+    whole_run(box_case(options.folder, 26, "NPOLY 1690", "DEGREE 3"), 2)
+    runs = side_by_side(options.repeats, **{name: partial(whole_run, case, 2) for name, case in cases.items()})
+    phases = "read", "agglomerate", "distribute", "assemble", "solve", "estimate", "write"
+    return report("The brain's images in 10,000 polyhedra, p = 2", runs, "largest MB", "all MB", "integral", *phases)
 
 
 def iterations(_):
@@ -246,7 +271,7 @@ def stiffness(_):
 SECTIONS = {
     f.__name__: f
     for f in (startup, accuracy, estimate, cube, assembly, scaling, iterations, dubeat, bandwidth, ranks, slab)
-} | {f.__name__: f for f in (sag, layers, stiffness)}
+} | {f.__name__: f for f in (sag, layers, stiffness, images)}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)

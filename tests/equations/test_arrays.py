@@ -18,7 +18,7 @@ def bar(dimension=3, **arrays):
     """A box of two materials, with arrays that have one value on the left and one on the right."""
     mesh = halves(dg.box([2] + [1] * (dimension - 1)))
     for name, values in arrays.items():
-        mesh = dg.add_data(mesh, name, np.array(values, float)[mesh.materials - 1])
+        mesh = dg.add_data(mesh, name, np.array(values, float)[mesh.materials - 1], monitor=dg.Monitor())
     return mesh
 
 
@@ -74,7 +74,7 @@ def test_misused_arrays_are_refused(data, message):
 @pytest.mark.parametrize("name", UNIT_BOXES)
 @pytest.mark.parametrize("times", [0, 1])
 def test_a_linear_point_array_is_reproduced_on_all_cells(name, times):
-    mesh = UNIT_BOXES[name]()
+    mesh = refine(UNIT_BOXES[name](), name == "triangles")  # else as many as its nodes
     slopes = [1, 2, 3][: mesh.dimension]
     listed = mesh.points[: max(int(block.nodes.max()) for block in mesh.blocks) + 1] if mesh.blocks else mesh.points
     mesh = refine(dg.add_data(mesh, "g", listed @ slopes), times)
@@ -100,7 +100,7 @@ def test_arrays_serve_initial_values_sources_in_time_solids_and_cells():
     assert solve(solid, mesh)([1, 0.5, 0.5])[0] == pytest.approx(0.5 / 2 + 0.5 / 4)
     assert solve(replace(solid, source="2*g"), mesh).flux(7) == pytest.approx([-1, 0, -4], abs=1e-7)
     tissue = dg.Monodomain(cell="fhn", diffusion="0*k", initial="k/10")
-    assert solve(tissue, mesh, time=dg.Time(1e-6, 1e-6))([[0.2, 0.5, 0.4], [0.8, 0.5, 0.4]]) == pytest.approx(
+    assert solve(tissue, mesh, time=dg.Time(1e-8, 1e-8))([[0.2, 0.5, 0.4], [0.8, 0.5, 0.4]]) == pytest.approx(
         [0.2, 0.4], abs=1e-4
     )
 

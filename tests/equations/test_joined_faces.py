@@ -9,7 +9,7 @@ import pytest
 import polydg_mpi as dg
 from polydg_mpi.mesh.cells import listed_cells
 from polydg_mpi.mesh.refine import refine
-from tests.cases import jittered, order, solve
+from tests.cases import order, solve
 from tests.images.samples import image_mesh
 from tests.support import ROOT, python
 
@@ -45,7 +45,7 @@ def test_the_order_without_any_boundary(make, options):
 
 
 def test_flow_and_jumps_pass_through_periodic_sides(tmp_path):
-    for mesh in (jittered([16, 3]), image_mesh(tmp_path, np.ones((16, 3)))):
+    for mesh in (dg.box([16, 3]), image_mesh(tmp_path, np.ones((16, 3)))):
         mesh = dg.periodic_along(mesh, "x")
         problem = dg.Heat(
             initial="sin(2*pi*x)",
@@ -146,6 +146,7 @@ cases = {"triangles": ([4, 4], None, 1e-3), "polygons": ([6, 6], 9, 1e-3), "3D":
 for name, (cells, npoly, accuracy) in cases.items():
     mesh, options = torus(cells), {"npoly": npoly, "accuracy": accuracy, "tolerance": 1e-10}
     runs = [solve(dg.Diffusion(source=spot.format(c), reaction=10), mesh, **options) for c in (0, 0.5)]
+    assert all(run.summary["estimate"]["reached"] for run in runs)
     found[name] = [float(run([c + 0.1, c + 0.03, 0.4][: mesh.dimension])) for run, c in zip(runs, (0, 0.5))]
     found[name] += [accuracy, runs[0].summary["cells"] - mesh.n_cells]
 held = dg.Diffusion(boundary={7: dg.Dirichlet(0), 9: dg.Dirichlet(1)})

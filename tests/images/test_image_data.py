@@ -7,7 +7,7 @@ import polydg_mpi as dg
 from tests.cases import jittered, solve
 from tests.images.samples import OBLIQUE, centres, filling, image_mesh, run, save
 
-BAR = "FACES 1 x == 0", "FACES 2 x == 1", "DIRI 1 0", "NEUM 2 1", "PROBE a [1, 0.5, 0.5]"
+BAR = "FACES 11 x == 0", "FACES 12 x == 1", "DIRI 11 0", "NEUM 12 1", "PROBE a [1, 0.5, 0.5]"
 AROUND = OBLIQUE @ filling((21, 22, 23), -9.0, 9.0)
 
 
@@ -31,7 +31,7 @@ def test_a_jump_that_cells_and_voxels_share_stays_sharp(tmp_path, gridfile, shap
 
 
 def test_a_linear_scalar_on_an_oblique_grid_is_reproduced(tmp_path):
-    path = save(tmp_path / "k.nii", np.tensordot([1, 2, 3], centres((21, 22, 23), AROUND), 1) + 40)
+    path = save(tmp_path / "k.nii", np.tensordot([1, 2, 3], centres((21, 22, 23), AROUND), 1) + 40, AROUND)
     voxels = dg.add_data(image_mesh(tmp_path, np.ones((3, 4, 5))), "k", path)
     assert voxels.cell_data["k"] == pytest.approx(voxels.centroids @ [1, 2, 3] + 40)
     problem = dg.Diffusion(

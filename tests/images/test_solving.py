@@ -77,8 +77,8 @@ def test_solids_time_and_tissue_run_on_voxels(tmp_path):
     )
     assert solve(solid, mesh, degree=2, npoly=25, solver="direct").errors["L2"] < 1e-8
     heat = dg.Heat(exact="(1 + t) * (1 + x/10)", reaction="u")
-    assert solve(heat, mesh, npoly=25, time=dg.Time(0.1, 0.2)).errors["L2"] < 1e-5
-    rest = solve(dg.Monodomain(cell="fhn", diffusion=1, initial=0.4), mesh, npoly=25, time=dg.Time(0.01, 0.1)).summary
+    assert solve(heat, mesh, npoly=25, time=dg.Time(0.1, 0.2, scheme="bdf1")).errors["L2"] < 1e-5
+    rest = solve(dg.Monodomain(cell="fhn", diffusion=1, initial=0.4), mesh, npoly=25, time=dg.Time(1e-4, 1e-3)).summary
     assert rest["solution"]["max"] == pytest.approx(rest["solution"]["min"], abs=1e-6) != 0.4
 
 
@@ -140,6 +140,7 @@ for name in ("flat", "solid"):
     for key, body in ((name, mesh), (f"periodic {name}", dg.periodic_along(mesh, "x"))):
         run = solve(problem, body, accuracy=accuracy, npoly=12, output=folder / "out", tolerance=1e-10)
         image = nibabel.load(folder / "out/images/u.nii.gz").get_fdata()
+        assert run.summary["estimate"]["reached"]
         added = run.summary["cells"] - mesh.n_cells
         found[key] = [added, run.summary["dofs"], run.integral(), run(point), (image**2).sum()]
 if dg.is_root():

@@ -11,6 +11,7 @@ import polydg_mpi as dg
 from polydg_mpi.cli.main import main
 from polydg_mpi.mesh.agglomerate import agglomerate
 from polydg_mpi.mesh.distribute import distribute
+from polydg_mpi.mesh.periodic_sides import within_periods
 from polydg_mpi.mesh.quality import describe
 from polydg_mpi.mesh.subdivision import subdivide
 from polydg_mpi.parallel import SERIAL
@@ -55,9 +56,11 @@ def test_a_converted_image_is_the_same_body_in_hexahedra(tmp_path, shape):
 
 
 @pytest.mark.parametrize("shape", [(9, 8), (6, 5, 4)])
-def test_unevenly_halved_boxes_close_every_element(tmp_path, shape):
+@pytest.mark.parametrize("periodic", [False, True])
+def test_unevenly_halved_boxes_close_every_element(tmp_path, shape, periodic):
     """∮ x·n = d |K| on each element, from its boundary and its interfaces, of which many are hanging."""
-    part = distribute(SERIAL, agglomerate(image_mesh(tmp_path, blob(shape), OBLIQUE), 30))
+    mesh = agglomerate(image_mesh(tmp_path, blob(shape), OBLIQUE), 30)
+    part = distribute(SERIAL, within_periods(dg.periodic_along(mesh, "y"), dg.Monitor()) if periodic else mesh)
     volume, random = part.element_volumes.sum(), np.random.default_rng(1)
     for _ in range(3):
         part, _ = subdivide(part, np.where(random.random(part.n_elements) < 0.25, 9, 1))
@@ -139,7 +142,7 @@ def test_a_truncated_image_and_a_giant_header_are_refused(tmp_path, packed):
     pack, path = (gzip.compress, tmp_path / "b.nii.gz") if packed else (bytes, tmp_path / "b.nii")
     for content in (pack(whole)[:-100], pack(header.binaryblock + whole[348:])):
         path.write_bytes(content)
-        with pytest.raises(dg.InputError, match=r"b\.nii.*(cut short|claims|memory)"):
+        with pytest.raises(dg.InputError, match=r"b\.nii.*(truncated|claims|memory)"):
             dg.read_mesh(path)
 
 
