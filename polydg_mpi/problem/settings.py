@@ -20,7 +20,7 @@ INDICATORS = ("full", "residual", "jump")
 FIRST_STEPS, FIRST_DEGREE = 16, 2
 """Where a run to a given accuracy starts: its steps unless it is told, and its least degree."""
 WAVE_SCHEMES = ("leapfrog", "newmark")
-SCHEMES = (*PLAIN_SCHEMES, "semi-implicit", "quasi-implicit", "godunov", "strang")
+SCHEMES = (*PLAIN_SCHEMES, "semi-implicit", "quasi-implicit", "godunov", "strang", "multirate", "eikonal")
 STEP_TOLERANCE = 1e-3
 """That of automatic steps, unless it or an accuracy is given."""
 WAVE_TOLERANCE = 1e-2

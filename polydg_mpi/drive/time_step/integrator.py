@@ -1,7 +1,8 @@
 """What every integrator has: the last levels of the unknowns, their start, their checks and their checkpoints."""
 
 from abc import ABC, abstractmethod
-from typing import Any
+from collections.abc import Iterator
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -16,6 +17,19 @@ from polydg_mpi.errors import SolverError, on_all_ranks
 from polydg_mpi.problem.settings import Time
 from polydg_mpi.space.rules import PointSet
 from polydg_mpi.terms.loads import volume_load
+
+
+class Stretch(NamedTuple):
+    """A time over which the first component went from `old` to `new`, both (group, mode), on some (group,) elements.
+
+    None stands for all elements.
+    """
+
+    start: float
+    length: float
+    elements: Ints | None
+    old: Floats
+    new: Floats
 
 
 class Integrator(ABC):
@@ -57,6 +71,12 @@ class Integrator(ABC):
         if self._limiter:
             self._limiter.apply(x := x.copy(), self.equations.mass)
         return x
+
+    def stretches(self) -> Iterator[Stretch]:
+        """The last step, in parts that follow each other on each element. At the start, one of no length."""
+        started = bool(self.count)
+        length = started * self.length
+        yield Stretch(self.time - length, length, None, self.levels[started][0], self.levels[0][0])
 
     def check(self) -> None:
         """Raise an error if the newest level has blown up."""

@@ -7,11 +7,13 @@ import numpy as np
 
 from polydg_mpi.drive.observers.energy_error import EnergyError
 from polydg_mpi.drive.simulation import Simulation
+from polydg_mpi.drive.time_step.integrator import Integrator
 from polydg_mpi.drive.transient import Transient
 from polydg_mpi.equations.tissue.activation import ActivationMaps
 from polydg_mpi.equations.tissue.cells.catalogue import MODEL_NAMES
 from polydg_mpi.equations.tissue.membranes import Membrane
-from polydg_mpi.equations.tissue.stepping import LINEARLY_IMPLICIT, TissueSteps
+from polydg_mpi.equations.tissue.schemes import integrator_of
+from polydg_mpi.equations.tissue.stepping import LINEARLY_IMPLICIT
 from polydg_mpi.errors import InputError
 from polydg_mpi.expressions.field import Field
 from polydg_mpi.monitor import Monitor
@@ -33,8 +35,8 @@ class TissueExtension(Extension):
         # Stiff cell models have far larger errors in time than this.
         self.tolerance = 1e-8 if any(cell.stiff.any() for cell in self._cells) else 1e-10
 
-    def integrator(self, simulation: Simulation, time: Time) -> TissueSteps:
-        return TissueSteps(simulation, time, self.membranes, self.forcing)
+    def integrator(self, simulation: Simulation, time: Time) -> Integrator:
+        return integrator_of(simulation, time, self.membranes, self.forcing)
 
     def observers(self, run: Transient) -> list[Any]:
         simulation, output, found = run.simulation, run.requests.output, list[Any]()

@@ -46,6 +46,7 @@ class CellModel:
     formulas: tuple[str, ...] | None = None  # the current, then each rate, as text
     cubic_form: Floats | None = field(default=None, repr=False)  # see excitable.py
     coupling: Coupling | None = field(default=None, repr=False)  # the stiff states that are stepped together
+    conductivity_gain: float = 1.0  # multiplies the tissue's conductivities, so that a widened front keeps its speed
     clipped: bool = True  # integrators keep the gates within their bounds
     fingerprint: str = field(default="", repr=False)  # of a file's equations and values, under which checks are kept
 

@@ -1,0 +1,1 @@
+"""The reaction–eikonal model: arrival times from the eikonal equation trigger the cells."""

@@ -1,0 +1,17 @@
+"""Which integrator each of tissue's schemes has."""
+
+from collections.abc import Mapping
+
+from polydg_mpi.drive.simulation import Simulation
+from polydg_mpi.drive.time_step.integrator import Integrator
+from polydg_mpi.equations.tissue.membranes import Membrane
+from polydg_mpi.equations.tissue.stepping import TissueSteps
+from polydg_mpi.expressions.field import Field
+from polydg_mpi.problem.settings import Time
+
+
+def integrator_of(
+    simulation: Simulation, time: Time, membranes: Mapping[int, Membrane], forcing: Mapping[str, Field]
+) -> Integrator:
+    """`membranes` is by material, and lacks those that have no cells."""
+    return TissueSteps(simulation, time, membranes, forcing)
