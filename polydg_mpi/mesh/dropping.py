@@ -1,5 +1,7 @@
 """Leaving cells out of a mesh, and telling of the pieces that a mesh is in."""
 
+from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import replace
 from itertools import combinations
 
@@ -11,6 +13,7 @@ from polydg_mpi.mesh.cells import position
 from polydg_mpi.mesh.faces import connected_pieces, facet_nodes
 from polydg_mpi.mesh.model import AnyMesh, M, Mesh, Tag, VoxelMesh
 from polydg_mpi.mesh.periodic import renumbered_pairs
+from polydg_mpi.mesh.periodic_sides import periodic_along, periodic_facets
 from polydg_mpi.monitor import Monitor
 from polydg_mpi.names import spellings
 
@@ -23,6 +26,11 @@ def drop_cells(mesh: M, *tags: Tag) -> M:
 
     The faces that this lays bare get the name "bare", and one for the material that they faced, such as "bare_3".
     """
+    return without_cells(mesh, tags, ())
+
+
+def without_cells(mesh: M, tags: Sequence[Tag], axes: Sequence[str]) -> M:
+    """As `drop_cells`, for a mesh that is yet to be made periodic along these axes, which may join its pieces."""
     known: dict[Tag, tuple[int, ...]] = {
         tag: (tag,) for tag in np.unique(mesh.materials).tolist()
     } | mesh.material_groups
@@ -38,7 +46,10 @@ def drop_cells(mesh: M, *tags: Tag) -> M:
             raise InputError(f"no cell of {mesh.source} would be left. Keep a material")
         mesh = _with_cells(_with_bare_faces(mesh, kept, dropped), kept)
     if of_islands:
-        pieces, largest = _pieces(mesh)
+        joined = mesh
+        with suppress(InputError):  # there are no axes, or an island stands in the way at the ends
+            joined = periodic_along(mesh, *axes)
+        pieces, largest = _pieces(joined)
         mesh = _with_cells(mesh, pieces == largest)
     return mesh
 
@@ -67,7 +78,7 @@ def _with_cells(mesh: M, kept: Bools) -> M:
     changes = {
         "cell_of": new_cells[mesh.cell_of[tiles]],
         "materials": mesh.materials[kept],
-        "elements": np.unique(mesh.elements[kept], return_inverse=True)[1].astype(np.int32),
+        "elements": _elements_left(mesh, kept),
         "facet_tags": mesh.facet_tags[is_left],
         "cell_data": {name: values[kept] for name, values in mesh.cell_data.items()},
     }
@@ -92,10 +103,23 @@ def _with_cells(mesh: M, kept: Bools) -> M:
     )
 
 
-def _pieces(mesh: AnyMesh) -> tuple[Ints, int]:
-    """The (cell,) piece of each, where faces join them; and the piece of the largest volume."""
+def _elements_left(mesh: AnyMesh, kept: Bools) -> Ints:
+    """(kept cell,) elements. One that falls apart becomes several, since its polynomial would bridge the gap."""
     pieces = np.empty(mesh.n_cells, np.int64)
-    pieces[mesh.cell_of] = connected_pieces(mesh.twins, np.zeros(len(mesh.twins), np.int64))
+    pieces[mesh.cell_of] = connected_pieces(
+        mesh.twins, np.where(kept, mesh.elements, -1)[mesh.cell_of].astype(np.int64)
+    )
+    keys = mesh.elements.astype(np.int64) * mesh.n_cells + pieces * np.isin(mesh.elements, mesh.elements[~kept])
+    return np.unique(keys[kept], return_inverse=True)[1].astype(np.int32)
+
+
+def _pieces(mesh: AnyMesh) -> tuple[Ints, int]:
+    """The (cell,) piece of each, where faces join them, periodic ones too; and the piece of the largest volume."""
+    pieces, twins = np.empty(mesh.n_cells, np.int64), mesh.twins
+    if mesh.is_periodic:
+        twins, facets = twins.copy(), np.hstack(periodic_facets(mesh))
+        twins.flat[facets] = facets[::-1]
+    pieces[mesh.cell_of] = connected_pieces(twins, np.zeros(len(twins), np.int64))
     return pieces, int(np.bincount(pieces, mesh.cell_volumes).argmax())
 
 

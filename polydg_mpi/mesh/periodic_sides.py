@@ -2,11 +2,12 @@
 
 from collections.abc import Collection
 from dataclasses import replace
+from itertools import permutations
 from typing import Any
 
 import numpy as np
 
-from polydg_mpi.arrays import Ints
+from polydg_mpi.arrays import Floats, Ints
 from polydg_mpi.errors import InputError
 from polydg_mpi.mesh.boxes import Boxes
 from polydg_mpi.mesh.cells import listed_cells, position
@@ -33,14 +34,15 @@ def periodic_along(mesh: M, *axes: str) -> M:
     numbers = sorted({known.index(axis.lower()) for axis in axes})
     joined: Any
     if isinstance(mesh, VoxelMesh):
-        along = np.abs(mesh.boxes.grid.edges / np.linalg.norm(mesh.boxes.grid.edges, axis=1)[:, None]).argmax(axis=0)
-        joined = mesh.with_labels(periodic_axes=tuple(along[numbers].tolist()))
+        joined = mesh.with_labels(periodic_axes=tuple(_nearest_axes(mesh.boxes.grid.edges)[k] for k in numbers))
     else:
         assert isinstance(mesh, Mesh)
         cells = replace(listed_cells(mesh), periodic=tuple(matching_ends(mesh, axis) for axis in numbers))
-        joined = cells.renumbered(*periodic_order(len(cells.points), cells.periodic)).to_mesh()
-        joined = joined.with_labels(periodic_axes=tuple(numbers), scale=mesh.scale)
-    sides = _sides(joined)
+        order, new_nodes = periodic_order(len(cells.points), cells.periodic)
+        file_nodes = new_nodes if mesh.file_nodes is None else np.append(new_nodes, -1)[mesh.file_nodes]
+        joined = cells.renumbered(order, new_nodes).to_mesh()
+        joined = joined.with_labels(periodic_axes=tuple(numbers), scale=mesh.scale, file_nodes=file_nodes)
+    sides = periodic_facets(joined)
     for place, axis in enumerate(numbers):
         if (
             len(sides) < len(numbers)
@@ -52,6 +54,12 @@ def periodic_along(mesh: M, *axes: str) -> M:
                 "as with Gmsh's Periodic Surface"
             )
     return joined
+
+
+def _nearest_axes(edges: Floats) -> tuple[int, ...]:
+    """For each axis of space, a different one of the grid with these (grid axis, axis) edges."""
+    cosines = np.abs(edges / np.linalg.norm(edges, axis=1)[:, None])
+    return max(permutations(range(len(edges))), key=lambda rows: cosines[list(rows)].trace())
 
 
 def matching_ends(mesh: Mesh, axis: int) -> Ints:
@@ -100,7 +108,7 @@ def _side_pairs(mesh: Mesh, pairs: Ints) -> Ints:
     return outer[np.array([near[found >= 0], found[found >= 0]])]
 
 
-def _sides(mesh: AnyMesh) -> list[Ints]:
+def periodic_facets(mesh: AnyMesh) -> list[Ints]:
     """For each two periodic sides, their (2, facet) facets."""
     if isinstance(mesh, Mesh):
         return [_side_pairs(mesh, pairs) for pairs in mesh.periodic]
@@ -115,7 +123,7 @@ def with_free_sides_joined(mesh: AnyMesh, conditions: Collection[Tag], monitor: 
 
     "all" lies on those that the file pairs, but not on those that the user has named.
     """
-    sides, named = _sides(mesh), facets_with(mesh, conditions)
+    sides, named = periodic_facets(mesh), facets_with(mesh, conditions)
     has_all = not mesh.periodic_axes and any(str(tag).lower() == "all" for tag in conditions)
     is_free = [not has_all and not np.isin(facets, named).any() for facets in sides]
     if taken := sum(facets.size for facets, free in zip(sides, is_free) if not free):
@@ -171,7 +179,7 @@ def joined_tiling(mesh: AnyMesh) -> tuple[Tiling, Ints]:
     edges = np.column_stack([near.repeat(near.shape[1], axis=1).ravel(), np.tile(near, near.shape[1]).ravel()])
     edges = edges[(edges % COPIES > 0).all(axis=1) & (edges[:, 0] // COPIES <= edges[:, 1] // COPIES)]
     are_distinct = row_ids(edges).max(initial=0) == row_ids(edges // [1, COPIES]).max(initial=0)
-    if not (are_distinct and join_periodic(mesh.tiling, twins, np.unique(np.hstack(_sides(mesh))))):
+    if not (are_distinct and join_periodic(mesh.tiling, twins, np.unique(np.hstack(periodic_facets(mesh))))):
         raise InputError(f"{mesh.source} {_TOO_COARSE}")
     return mesh.tiling, twins
 
@@ -179,7 +187,7 @@ def joined_tiling(mesh: AnyMesh) -> tuple[Tiling, Ints]:
 def within_periods(mesh: AnyMesh, monitor: Monitor) -> AnyMesh:
     """The mesh with each element cut in two that would be its own neighbour across a periodic side."""
     before, centroids = mesh.n_elements, mesh.centroids[:, : mesh.dimension]
-    for facets in _sides(mesh):
+    for facets in periodic_facets(mesh):
         cells = mesh.cell_of[facets // mesh.tiling.sides]
         if (spanning := mesh.elements[cells[0]] == mesh.elements[cells[1]]).any():
             middles, heights = np.full(mesh.n_elements, np.inf), centroids @ mesh.tiling.periods(facets[:, :1])[:, 0]
@@ -189,5 +197,7 @@ def within_periods(mesh: AnyMesh, monitor: Monitor) -> AnyMesh:
         if (mesh.elements[cells[0]] == mesh.elements[cells[1]]).any():
             raise InputError(f"{mesh.source} {_TOO_COARSE}")
     if added := mesh.n_elements - before:
-        monitor.notice(f"{mesh.source}: {added:,} elements reach from one periodic side to the other, and are halved")
+        monitor.notice(
+            f"{mesh.source}: elements that reach from one periodic side to the other are halved, which adds {added:,}"
+        )
     return mesh

@@ -38,6 +38,7 @@ class Tags(NamedTuple):
     everything: list[int]
     members: dict[Tag, list[int]]
     inner: Mapping[Tag, list[int]] = {}
+    has_periodic_sides: bool = False
 
     @classmethod
     def of_materials(cls, source: str, materials: Collection[int], groups: Mapping[Tag, tuple[int, ...]]) -> "Tags":
@@ -53,7 +54,7 @@ class Tags(NamedTuple):
             return found | {name: found[tag] for name, tag in facts.boundary_names.items() if tag in found}
 
         present = [number for number, count in enumerate(facts.boundary_counts) if count]
-        return cls("boundary", facts.source, present, members(present), members(facts.inner_classes))
+        return cls("boundary", facts.source, present, members(present), members(facts.inner_classes), facts.periodic)
 
     def holding(self, tags: Collection[Tag]) -> "Tags":
         """With the faces inside the mesh among the members of these tags. "all" stays the boundary."""
@@ -72,6 +73,7 @@ class Tags(NamedTuple):
         if spellings(tag, self.inner):
             cause = f"has the tag {tag} on interior faces alone, which take no condition but a value (DIRI)"
         remedy = f"Its {self.kind} tags are {known}" if known else "It has none: use `all`, or tag faces with FACES"
+        remedy += ". Its periodic sides are joined, and so are no boundary" * self.has_periodic_sides
         raise InputError(f"{origin}: {self.source} {cause}. {remedy}")
 
     def expand(self, expression: Expression, origin: str, monitor: Monitor) -> Expression:

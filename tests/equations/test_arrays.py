@@ -188,3 +188,10 @@ def test_drop_tells_of_islands_and_refuses_what_it_cannot_do(tmp_path):
     for line, message in (("DROP 3", "has no material tag 3"), ("DROP 1, 2", "no cell of .* would be left")):
         with pytest.raises(dg.InputError, match=f"input:2: DROP: .*{message}"):
             case(tmp_path, mesh, line)
+
+
+def test_a_saved_element_does_not_bridge_what_is_dropped():
+    mesh = dg.tag_cells(dg.box([5, 2]), 2, lambda centres, _: abs(centres[0] - 0.5) < 0.1)
+    mesh = dg.drop_cells(replace(mesh, elements=np.zeros_like(mesh.elements)), 2)
+    solution = solve(dg.Diffusion(boundary={7: dg.Dirichlet(0), 5: dg.Dirichlet(1)}), mesh)
+    assert solution([[0.39, 0.5], [0.61, 0.5]]) == pytest.approx([0, 1], abs=1e-9)

@@ -10,7 +10,7 @@ import polydg_mpi as dg
 from polydg_mpi.mesh.cells import listed_cells
 from polydg_mpi.mesh.refine import refine
 from tests.cases import order, solve
-from tests.images.samples import image_mesh
+from tests.images.samples import image_mesh, run
 from tests.support import ROOT, python
 
 WAVE = "sin(2*pi*x + 1) * cos(2*pi*y - 0.5)"
@@ -163,3 +163,26 @@ def test_refinement_keeps_sides_joined_and_faces_held_on_any_ranks():
     for name, (first, second, accuracy, added) in three.items():
         assert three[name] == pytest.approx(one[name], rel=1e-5), name
         assert first == pytest.approx(second, rel=2 * accuracy) and (added > 0 or name == "3D"), name
+
+
+@pytest.mark.parametrize("gridfile", ["labels.nii.gz", "cells.vtu"])
+def test_what_periodic_sides_join_is_no_island(tmp_path, gridfile):
+    labels = np.zeros((8, 6))
+    labels[:, 0] = labels[1, :4] = labels[0, 3] = labels[6:, 3] = labels[4, 5] = 1
+    dg.write_mesh(image_mesh(tmp_path, labels, np.eye(4)), tmp_path / "cells.vtu")
+    lines = f"GRIDFILE {gridfile}", "DROP islands", "REAC all 1", "SOURCE 1", "NEUM all 0"
+    assert run(tmp_path, *lines)[0].integral() == pytest.approx(12)
+    solution, notices = run(tmp_path, *lines, "PERIODIC x")
+    assert solution.integral() == pytest.approx(14) and "island" not in notices
+
+
+def test_each_periodic_axis_is_another_one_of_a_turned_grid(tmp_path):
+    turned = np.array([[1.0, -1, 0, 0], [1, 1, 0, 0], [0, 0, 1, 0], [0, 0, 0, 1]])
+    mesh = dg.periodic_along(image_mesh(tmp_path, np.ones((4, 4)), turned), "x", "y")
+    problem = dg.Diffusion(source=1, reaction=1, boundary={"all": dg.Dirichlet(0)})
+    assert solve(problem, mesh).integral() == pytest.approx(32)
+
+
+def test_operators_say_that_joined_sides_take_no_condition():
+    with pytest.raises(dg.InputError, match=r"no boundary tag 7.*periodic sides are joined"):
+        dg.Discretisation(torus([4, 4])).operator(boundary={7: dg.Dirichlet(1)})

@@ -83,7 +83,7 @@ class Geometry:
         return self.periodic.name().lower().replace(",", " ").split() if self.periodic else []
 
     def load(self, monitor: Monitor) -> AnyMesh:
-        from polydg_mpi.mesh.dropping import drop_cells, report_pieces
+        from polydg_mpi.mesh.dropping import report_pieces, without_cells
         from polydg_mpi.mesh.tagging import tag_cells, tag_faces
 
         mesh = self._with_data(monitor)
@@ -93,18 +93,20 @@ class Geometry:
                 condition = _with_groups(mesh, condition, line, monitor)
                 mesh = tag_cells(mesh, line.subject, partial(_meets, condition, _arrays_in(mesh, condition)))
         if self.drops:
+            before, dropped = mesh.n_cells, [tag for _, tags in self.drops for tag in tags]
             with self.drops[0][0].blamed():
-                before, mesh = mesh.n_cells, drop_cells(mesh, *(tag for _, tags in self.drops for tag in tags))
+                mesh = without_cells(mesh, dropped, self.periodic_axes)
             monitor.info(f"DROP leaves out {before - mesh.n_cells:,} of {before:,} cells")
-        if self.drops or isinstance(mesh, VoxelMesh):
-            report_pieces(mesh, monitor)
         for line, condition in self.faces:
             with line.blamed():
                 condition = tolerant(_with_groups(mesh, condition, line, monitor), mesh.samples)
                 mesh = tag_faces(mesh, line.subject, partial(_meets, condition, {}))
         if unused := [f"{line.origin} {line.subject}" for line in self.spare if not _has_tag(mesh, line)]:
             monitor.notice(f"{mesh.source} lacks the tags of these lines: {', '.join(unused)}")
-        return self._with_periods(mesh, monitor)
+        mesh = self._with_periods(mesh, monitor)
+        if self.drops or isinstance(mesh, VoxelMesh):
+            report_pieces(mesh, monitor)
+        return mesh
 
     def _with_periods(self, mesh: AnyMesh, monitor: Monitor) -> AnyMesh:
         if self.periodic:
