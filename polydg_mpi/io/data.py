@@ -26,8 +26,8 @@ def add_data(
     """A copy of the mesh with an array that formulas know by this name; or with the tags of a file of faces.
 
     Args:
-        data: an image on any grid; a file or an array with a row for each cell, or for each node; or a file of tagged
-            faces on the mesh's nodes.
+        data: an image on any grid; a file with a row for each cell or node of the mesh's file; an array with a row
+            for each cell, or for each of `mesh.points`; or a file of tagged faces on the mesh's nodes.
         tensor_order: "fsl", "mrtrix" or "lower", for an image of tensors that does not tell its own.
         monitor: is told of whatever was assumed or left out. By default notices become Python warnings.
     """
@@ -43,7 +43,11 @@ def add_data(
         own_file = Path(mesh.source) if os.path.isfile(mesh.source) and isinstance(mesh, Mesh) else None
         found, source = read_data_file(Path(data), monitor, name, mesh.dimension, own_file), str(data)
     else:
-        found, source = DataFile(_given(data, name)), f"the array '{name}'"
+        values = _given(data, name)
+        # Reading may have renumbered the nodes, and a program knows them as `points`.
+        if isinstance(mesh, Mesh) and len(values) == len(mesh.points) != mesh.n_cells:
+            return _with_arrays(mesh, {}, {name: values[:, 0] if values.shape[1] == 1 else values}, monitor)
+        found, source = DataFile(values), f"the array '{name}'"
     if found.facets:
         if not isinstance(mesh, Mesh):
             raise InputError(f"{source} has faces, but an image has no nodes for them. Tag its faces with FACES")
@@ -82,8 +86,11 @@ def _rows(mesh: AnyMesh, found: DataFile, source: str, monitor: Monitor) -> tupl
         listed = listed_cells(mesh)
         nodes = np.arange(len(listed.points)) if mesh.file_nodes is None else mesh.file_nodes
         counts["point"] = len(nodes)
-    if found.positions is not None and found.center in counts and isinstance(mesh, Mesh):
-        places = listed.points if found.center == "point" else listed.corner_means()
+    if found.positions is not None and found.center in counts:
+        if isinstance(mesh, Mesh):
+            places = listed.points if found.center == "point" else listed.corner_means()
+        else:
+            places = mesh.tiling.centres(slice(None))
         return found.center == "cell", _matched(places / mesh.scale, found.positions, source, found.center, mesh.source)
     fitting = [kind for kind, wanted in counts.items() if wanted == count and found.center in (None, kind)]
     if not fitting:

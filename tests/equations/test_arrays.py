@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import polydg_mpi as dg
+from polydg_mpi.mesh.periodic_sides import matching_ends
 from polydg_mpi.mesh.refine import refine
 from tests.cases import halves, jittered, solve, write_case
 from tests.mesh.specimens import UNIT_BOXES
@@ -195,3 +196,14 @@ def test_a_saved_element_does_not_bridge_what_is_dropped():
     mesh = dg.drop_cells(replace(mesh, elements=np.zeros_like(mesh.elements)), 2)
     solution = solve(dg.Diffusion(boundary={7: dg.Dirichlet(0), 5: dg.Dirichlet(1)}), mesh)
     assert solution([[0.39, 0.5], [0.61, 0.5]]) == pytest.approx([0, 1], abs=1e-9)
+
+
+def test_rows_of_nodes_survive_the_renumbering_of_a_periodic_mesh(tmp_path):
+    plain = dg.box([4, 3])
+    np.savetxt(tmp_path / "k.txt", 1 + plain.points @ [1, 2])
+    periodic = dg.periodic_along(plain, "x")
+    dg.write_mesh(replace(plain, periodic=(matching_ends(plain, 0),)), tmp_path / "pairs.msh")
+    for mesh in (periodic, dg.read_mesh(tmp_path / "pairs.msh")):
+        wanted = 1 + mesh.points @ [1, 2]
+        for data in (wanted, tmp_path / "k.txt"):
+            assert dg.add_data(mesh, "k", data).point_data["k"] == pytest.approx(wanted)

@@ -78,3 +78,11 @@ def test_detail_that_the_cells_cannot_hold_gets_a_notice(tmp_path, gridfile):
     assert "has detail that the cells cannot hold" in probe(tmp_path, gridfile, "DATA k k.nii", "DIFF all k")[1]
     value, notices = probe(tmp_path, gridfile, "DATA k k.nii", "DIFF all k", "REFINE 2")
     assert "detail" not in notices and value == pytest.approx(0.5 / 1 + 0.5 / 9)
+
+
+def test_cell_data_of_a_mesh_file_find_their_voxels_by_position(tmp_path):
+    cells = dg.box([3, 4, 2], keep_cells=True)
+    dg.write_mesh(dg.add_data(cells, "k", cells.centroids @ [1, 2, 3]), tmp_path / "k.vtu")
+    mirrored = filling((3, 4, 2), np.array([0, 1, 0]), [1, 0, 1])
+    voxels = dg.add_data(image_mesh(tmp_path, np.ones((3, 4, 2)), mirrored, scale=2), "k", tmp_path / "k.vtu")
+    assert voxels.cell_data["k"] == pytest.approx(voxels.centroids @ [1, 2, 3] / 2)
