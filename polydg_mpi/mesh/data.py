@@ -36,6 +36,7 @@ class ArrayFacts(NamedTuple):
     is_planar: whether it is a vector whose third component is 0.
     is_never_negative: whether no value is below 0.
     gaps: material → how many of its cells have no finite value, and the (axis,) centre of the first.
+    fingerprint: a weighted mean of each component, which changes with the values and their order.
     """
 
     components: int
@@ -44,6 +45,7 @@ class ArrayFacts(NamedTuple):
     is_planar: bool
     is_never_negative: bool
     gaps: dict[int, tuple[int, Floats]]
+    fingerprint: list[float]
 
 
 def array_names(arrays: Collection[str]) -> list[str]:
@@ -113,7 +115,7 @@ def array_facts(mesh: AnyMesh) -> dict[str, ArrayFacts]:
             tags, first, counts = np.unique(mesh.materials[mesh.cell_of[tiles]], return_index=True, return_counts=True)
             gaps = dict(zip(tags.tolist(), zip(counts.tolist(), mesh.tiling.centres(tiles[first]))))
             values = values[is_finite]
-        is_vector = values.shape[1] in (2, 3)
+        is_vector, weights = values.shape[1] in (2, 3), 2 + np.sin(np.arange(len(values)))
         found[name] = ArrayFacts(
             components=values.shape[1],
             is_linear=on_nodes or name + LINEAR in mesh.cell_data,
@@ -121,6 +123,7 @@ def array_facts(mesh: AnyMesh) -> dict[str, ArrayFacts]:
             is_planar=values.shape[1] == 3 and not values[:, 2].any(),
             is_never_negative=bool((values >= 0).all()),
             gaps=gaps,
+            fingerprint=(weights / weights.sum() @ values).tolist(),
         )
     return found
 

@@ -35,7 +35,7 @@ class MeshFacts:
         boundary_counts: the number of boundary facets in each class.
         folded, periodic: whether there are facets of the classes FOLDED and PERIODIC, which are not on the boundary.
         arrays: the cell and point arrays, by name.
-        fingerprint: changes with the geometry, the materials and the elements.
+        fingerprint: changes with the geometry, the materials, the elements and the periodic sides.
         unjoined: whether parts meet at facets that do not match, and so are solved apart.
         grid: that of an image, whose tiles are boxes.
     """
@@ -87,6 +87,8 @@ def survey(mesh: AnyMesh) -> Survey:
     tags, cell_counts = np.unique(mesh.materials, return_counts=True)
     of_element = np.empty(len(pieces), mesh.materials.dtype)
     of_element[mesh.elements] = mesh.materials
+    joined = np.flatnonzero(facet_classes == PERIODIC).astype("<i8")
+    periodic = f"{len(joined)} periodic facets ({zlib.crc32(joined.data):08x}), " * bool(len(joined))
     facts = MeshFacts(
         source=mesh.source,
         dimension=mesh.dimension,
@@ -108,7 +110,7 @@ def survey(mesh: AnyMesh) -> Survey:
         folded=len(mesh.folds) > 0,
         periodic=twins is not mesh.twins,
         arrays=array_facts(mesh),
-        fingerprint=f"{mesh.n_cells} cells in {len(pieces)} elements, checksum {_checksum(mesh):08x}",
+        fingerprint=f"{mesh.n_cells} cells in {len(pieces)} elements, {periodic}checksum {_checksum(mesh):08x}",
         unjoined=mesh.unjoined,
         grid=mesh.boxes.grid if isinstance(mesh, VoxelMesh) else None,
     )

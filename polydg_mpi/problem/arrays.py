@@ -1,6 +1,6 @@
 """The mesh's arrays in formulas."""
 
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Collection, Iterable, Iterator, Mapping
 from dataclasses import is_dataclass
 from typing import Any
 
@@ -86,14 +86,19 @@ class Arrays:
     def require_values(self, field: Field) -> None:
         """Refuse a field that uses an array in a material where that has gaps."""
         for tag, formula in field.formulas.items():
-            used = {array_column(name)[0].removesuffix(DIRECTION) for entry in formula.flat for name in entry.variables}
-            for name in sorted(used - {""}):
+            for name in arrays_in(formula.flat):
                 if gap := self._facts.arrays[name].gaps.get(tag):
                     raise InputError(
                         f"{field.origins[tag]}: the array '{name}' has no finite value in {gap[0]:,} cells of material "
                         f"{tag}, the first near {position(gap[1])}: it holds NaN there, or its image does not reach so "
                         "far. Fill the gaps, or give that material a value without the array"
                     )
+
+
+def arrays_in(expressions: Iterable[Expression]) -> list[str]:
+    """The names of the arrays that they use, sorted."""
+    used = {array_column(name)[0].removesuffix(DIRECTION) for entry in expressions for name in entry.variables}
+    return sorted(used - {""})
 
 
 def _applied(operation: str, operands: list[np.ndarray]) -> np.ndarray:

@@ -12,21 +12,24 @@ from polydg_mpi.expressions.calculus import is_opaque
 from polydg_mpi.expressions.evaluate import evaluate, evaluate_all
 from polydg_mpi.expressions.field import Field
 from polydg_mpi.expressions.tree import AXES, Expression, postorder
+from polydg_mpi.problem.arrays import arrays_in
 from polydg_mpi.problem.binding import Binder
 from polydg_mpi.problem.model import Model
 
 Prints = dict[str, list[float]]
+_ARRAY = "array "
 _TIMES = (np.arange(256) + 1 / np.pi) / 256  # shares of the interval that no switch is likely to fall on
 
 
 def at_the_start(model: Model, step: float) -> Prints:
-    """Means over a few points during the first steps, and the extension's parameters."""
+    """Means over a few points during the first steps, those of the arrays in use, and the extension's parameters."""
     binder, prints = model.binder, {}
     times = (binder.start or 0.0) + step * np.array([0.0, 1.3, 17.7])
     for name, field in binder.given.items():
         variables = dict.fromkeys(field.variables, 1.0) | binder.samples
         values = [evaluate_all(_entries(field), variables | {"t": t}) for t in times]
         prints[name] = [float(np.mean(_finite(value))) for row in values for value in row]
+        prints |= {f"{_ARRAY}'{own}'": binder.facts.arrays[own].fingerprint for own in arrays_in(_entries(field))}
     return prints | model.extension.fingerprints(sampled=False)
 
 
@@ -50,10 +53,13 @@ def constants(model: Model) -> Prints:
 
 
 def differences(ours: Prints, theirs: Prints, tolerance: float) -> list[str]:
+    """The names whose numbers differ. An array counts only if both have it: earlier releases recorded none."""
+
     def differs(now: list[float], then: list[float]) -> bool:
         return len(now) != len(then) or not np.allclose(now, then, tolerance, 1e-12 * np.abs([0, *then]).max())
 
-    return [name for name in sorted(ours.keys() | theirs.keys()) if differs(ours.get(name, []), theirs.get(name, []))]
+    names = (ours.keys() & theirs.keys()) | {name for name in ours | theirs if not name.startswith(_ARRAY)}
+    return [name for name in sorted(names) if differs(ours.get(name, []), theirs.get(name, []))]
 
 
 def _entries(field: Field) -> list[Expression]:

@@ -207,3 +207,16 @@ def test_rows_of_nodes_survive_the_renumbering_of_a_periodic_mesh(tmp_path):
         wanted = 1 + mesh.points @ [1, 2]
         for data in (wanted, tmp_path / "k.txt"):
             assert dg.add_data(mesh, "k", data).point_data["k"] == pytest.approx(wanted)
+
+
+def test_a_restart_needs_the_same_arrays_and_periodic_sides(tmp_path):
+    lines = "PROBLEM heat", "DATA k k.txt", "DIFF all k", "SOURCE 1", "NEUM all 0", "TIMESTEP 1", "RESTART 1"
+    path, values = write_case(tmp_path, dg.box([3, 3]), *lines, "ESTIMATE 0"), np.arange(1.0, 19)
+    np.savetxt(tmp_path / "k.txt", values)
+    dg.run(path, "STOPTIME 1", monitor=dg.Monitor())
+    assert dg.run(path, "STOPTIME 2", restart=True, monitor=dg.Monitor()).integral() == pytest.approx(2)
+    with pytest.raises(dg.InputError, match=r"another case.*6 periodic facets"):
+        dg.run(path, "STOPTIME 3", "PERIODIC x", restart=True, monitor=dg.Monitor())
+    np.savetxt(tmp_path / "k.txt", values[::-1])
+    with pytest.raises(dg.InputError, match="its array 'k' differs"):
+        dg.run(path, "STOPTIME 3", restart=True, monitor=dg.Monitor())
