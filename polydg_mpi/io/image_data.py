@@ -14,6 +14,7 @@ import numpy as np
 from polydg_mpi.arrays import Floats, Ints, run_starts
 from polydg_mpi.errors import InputError
 from polydg_mpi.io.images import Image
+from polydg_mpi.io.images.components import turned
 from polydg_mpi.io.voxels import MILLIMETRES
 from polydg_mpi.mesh.cells import position
 from polydg_mpi.mesh.data import DIRECTION, LINEAR, aligned
@@ -51,9 +52,19 @@ def sampled(mesh: AnyMesh, name: str, image: Image, monitor: Monitor) -> dict[st
         if width == 1 and isinstance(mesh, Mesh):
             linear[cells], lost[cells] = _fitted(cell, np.moveaxis(points, 0, 2), means[cells], swings, lost[cells])
     _report(mesh, name, image, directions if width == 3 else means, lost, monitor)
+    if isinstance(mesh, VoxelMesh) and d == 2 and width in (3, 9):
+        means = _in_plane(means, mesh, image)
+        directions = _in_plane(directions, mesh, image) if width == 3 else directions
     arrays = {name: means if width > 1 else means[:, 0]}
     arrays |= {name + DIRECTION: directions} if width == 3 and not np.array_equal(directions, means, True) else {}
     return arrays | ({name + LINEAR: linear} if linear[:, 1:].any() else {})
+
+
+def _in_plane(values: Floats, mesh: VoxelMesh, image: Image) -> Floats:
+    """(cell, 3 or 9) vectors or tensors in the axes of a flat image's mesh, from those in world axes."""
+    values = turned(values, mesh.boxes.grid.image.axes.T, image.source)
+    # Single precision leaves a rest along the normal, and a vector with one would not count as plane.
+    return np.where(np.abs(values) < 1e-6 * np.abs(values).max(axis=1, keepdims=True), 0, values)
 
 
 class _Means:

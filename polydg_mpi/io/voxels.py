@@ -10,6 +10,7 @@ import numpy as np
 from polydg_mpi.arrays import Floats, Ints
 from polydg_mpi.errors import InputError
 from polydg_mpi.io.images import Image, read_image, suffix_like, write_image
+from polydg_mpi.io.images.components import turned
 from polydg_mpi.mesh.boxes import Boxes, Grid
 from polydg_mpi.mesh.limits import require_room
 from polydg_mpi.mesh.model import AnyMesh, VoxelMesh
@@ -24,10 +25,14 @@ _FEW_LABELS, _RESTLESS = 16, 0.5
 
 
 class Template(NamedTuple):
-    """A mesh's image without its values, and the suffix for others like it."""
+    """A mesh's image without its values, and the suffix for others like it.
+
+    `axes` is (world axis, axis): the mesh's x, y and z. They are the world's, but for a flat image in another plane.
+    """
 
     image: Image
     suffix: str
+    axes: Floats
 
 
 def read_voxels(path: Path, scale: float, threshold: Threshold, monitor: Monitor) -> VoxelMesh:
@@ -66,7 +71,7 @@ def voxel_mesh(image: Image, scale: float, suffix: str, monitor: Monitor) -> Vox
 def _grid(image: Image, scale: float, suffix: str, monitor: Monitor) -> Grid:
     d = 2 if image.is_flat else 3
     edges, shape = image.affine[:3, :d].T, image.values.shape[:d]
-    origin = image.affine[:3, 3] - edges.sum(axis=0) / 2
+    origin, axes = image.affine[:3, 3] - edges.sum(axis=0) / 2, np.eye(3)
     if d == 2:
         spanned = np.flatnonzero(np.abs(edges).max(axis=0) > 1e-7 * np.abs(edges).max())
         axes = np.eye(3)[:, spanned] if len(spanned) == 2 else np.linalg.qr(edges.T)[0]
@@ -74,11 +79,11 @@ def _grid(image: Image, scale: float, suffix: str, monitor: Monitor) -> Grid:
         if spanned.tolist() != [0, 1]:
             directions = " and ".join(f"[{', '.join(f'{entry:.3g}' for entry in axis + 0.0)}]" for axis in axes.T)
             monitor.notice(f"{image.source}: the directions {directions} in its plane serve as x and y")
-        edges, origin = edges @ axes, origin @ axes
+        edges, origin, axes = edges @ axes, origin @ axes, np.column_stack([axes, np.cross(*axes.T)])
     elif 1 in shape:
         monitor.info(f"{image.source} is one voxel thick, and is solved in 3D. An image with two axes gives a 2D mesh")
     empty = replace(image, values=np.zeros(0), notices=(), names={})
-    return Grid(shape, scale * origin, scale * edges, Template(empty, suffix))
+    return Grid(shape, scale * origin, scale * edges, Template(empty, suffix, axes))
 
 
 def _labels(image: Image, threshold: Threshold, monitor: Monitor) -> Ints:
@@ -141,7 +146,12 @@ def _range_of(values: Floats) -> str:
 
 
 def write_on_grid(grid: Grid, voxels: Ints, values: Floats, path: Path, names: dict[str, int] | None = None) -> None:
-    """Write the (row,) or (row, component) values of the (row,) flat `voxels`, and 0 for the others."""
+    """Write the (row,) or (row, component) values of the (row,) flat `voxels`, and 0 for the others.
+
+    Vectors, and tensors of nine components, are turned from the mesh's axes to the world's.
+    """
+    if values.shape[1:] in ((3,), (9,)):
+        values = turned(values, grid.image.axes, str(path))
     whole = np.zeros((int(np.prod(grid.shape)), *values.shape[1:]), values.dtype)
     whole[voxels] = values
     shaped = whole.reshape(*grid.shape, *[1] * (3 - len(grid.shape)), *values.shape[1:])

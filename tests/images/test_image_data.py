@@ -1,5 +1,6 @@
 """DATA from images, on meshes of voxels and of simplices."""
 
+import nibabel
 import numpy as np
 import pytest
 
@@ -86,3 +87,23 @@ def test_cell_data_of_a_mesh_file_find_their_voxels_by_position(tmp_path):
     mirrored = filling((3, 4, 2), np.array([0, 1, 0]), [1, 0, 1])
     voxels = dg.add_data(image_mesh(tmp_path, np.ones((3, 4, 2)), mirrored, scale=2), "k", tmp_path / "k.vtu")
     assert voxels.cell_data["k"] == pytest.approx(voxels.centroids @ [1, 2, 3] / 2)
+
+
+@pytest.mark.parametrize("plane", [[[0, 1, 0], [0, 0, 1]], [[0.6, 0.8, 0], [-0.48, 0.36, 0.8]]])
+def test_vectors_and_tensors_of_a_flat_image_that_is_not_axial(tmp_path, plane):
+    affine, along = np.eye(4), np.array(plane[0])
+    affine[:3, :3] = np.transpose([*plane, np.cross(*plane)])
+    image_mesh(tmp_path, np.ones((3, 2)), affine)
+    save(tmp_path / "f.nii", np.tile(along, (3, 2, 1, 1)).astype(np.float32), affine)
+    save(tmp_path / "d.nii", np.tile((np.eye(3) + 3 * np.outer(along, along)).ravel(), (3, 2, 1, 1)), affine)
+    bar = "GRIDFILE labels.nii.gz", "FACES 1 x < -0.4", "FACES 2 x > 2.4", "DIRI 1 0", "NEUM 2 1", "OUTPUT gradient"
+    for lines, slope in (
+        (("DATA f f.nii", "FIBR all f", "DIFF all [4, 1]", "ADVE all 1e-9*f"), 0.25),
+        (("DATA D d.nii", "DIFF all D/2"), 0.5),
+    ):
+        solution = run(tmp_path, *bar, *lines)[0]
+        assert solution([2.5, 0]) == pytest.approx(3 * slope, 1e-5)
+        (name,) = (name for key, name in solution.summary["files"].items() if "grad" in key)
+        assert nibabel.load(tmp_path / "results" / name).get_fdata()[1, 1].ravel() == pytest.approx(
+            slope * along, abs=1e-5
+        )
