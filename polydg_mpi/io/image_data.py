@@ -3,7 +3,8 @@
 A voxel is a box that holds its value. A cell gets the mean over evenly spread points in it, so nothing is smeared
 across a border that cells and voxels share, and the zeros around a masked image stay outside. Where a scalar changes
 steadily, a voxel also has a slope: the lesser of the differences to its two neighbours (minmod; van Leer, J. Comput.
-Phys. 32, 1979). That reproduces linear functions, keeps each voxel's mean, and adds no new extreme.
+Phys. 32, 1979). That reproduces linear functions and keeps each voxel's mean. An image without negative values may be
+a coefficient, so there no voxel or cell keeps a slope that takes it below 0.
 """
 
 from functools import cache
@@ -23,6 +24,8 @@ from polydg_mpi.monitor import Monitor
 
 _MOST_POINTS, _AT_ONCE, _FINEST = 10_000_000, 200_000, 8  # in all, in a chunk, and along a tile's edge
 _STRAIGHT = 0.05  # a cell keeps its slope if that leaves this share of the variance in it
+_ROUNDING = 1e-5  # of a value in single precision, with room for that of its place
+_SPARSE = 2  # voxels for each point
 _BLURRED = 0.2  # of the values' spread
 
 
@@ -31,13 +34,15 @@ def sampled(mesh: AnyMesh, name: str, image: Image, monitor: Monitor) -> dict[st
     to_index = np.linalg.inv(image.affine) @ _to_world(mesh, image, monitor)
     values = image.values.reshape(*image.values.shape[:3], -1)
     weights, shares = _points_in_tiles(mesh, to_index)
+    keeps_sign = values.shape[3] == 1 and not (values < 0).any()
     count, d, width = mesh.n_cells, mesh.dimension, values.shape[3]
     means, directions, linear = np.empty((count, width)), np.empty((count, width)), np.zeros((count, 1 + d))
     lost, firsts = np.zeros(count), run_starts(mesh.cell_of)
     for cells in np.split(np.arange(count), run_starts(firsts[:-1] * len(weights) // _AT_ONCE)[1:-1]):
         tiles = np.arange(firsts[cells[0]], firsts[cells[-1] + 1])
-        points = mesh.tiling.corners(tiles) @ weights.T
-        found = _values_at(values, np.tensordot(points, to_index[:3, :d], (0, 1)) + to_index[:3, 3])
+        corners = mesh.tiling.corners(tiles)
+        points = corners @ weights.T
+        found = _values_at(values, np.tensordot(points, to_index[:3, :d], (0, 1)) + to_index[:3, 3], keeps_sign)
         sizes = mesh.volumes[tiles, None] * shares * np.isfinite(found).all(axis=2)
         cell = _Means(sizes, firsts[cells] - tiles[0])
         found = np.nan_to_num(found, posinf=0.0, neginf=0.0)
@@ -50,8 +55,17 @@ def sampled(mesh: AnyMesh, name: str, image: Image, monitor: Monitor) -> dict[st
         swings = found - cell.spread((directions if width == 3 else means)[cells])[:, None]
         lost[cells] = cell(swings**2).sum(axis=1)
         if width == 1 and isinstance(mesh, Mesh):
-            linear[cells], lost[cells] = _fitted(cell, np.moveaxis(points, 0, 2), means[cells], swings, lost[cells])
-    _report(mesh, name, image, directions if width == 3 else means, lost, monitor)
+            fit = _fitted(cell, np.moveaxis(points, 0, 2), means[cells], swings, lost[cells], corners, keeps_sign)
+            linear[cells], lost[cells] = fit
+    _require_overlap(mesh, image, to_index, means)
+    _report_detail(mesh, name, image, directions if width == 3 else means, lost, monitor)
+    if (stride := _voxels_in_largest(mesh, to_index) / len(weights)) > _SPARSE:
+        monitor.notice(
+            f"{image.source}: the largest cells take their mean from one in {stride:.0f} of their voxels, and may miss "
+            "small features. Smooth the image, or make those cells smaller"
+        )
+    if width == 9:
+        _report_tensors(mesh, name, image, means, monitor)
     if isinstance(mesh, VoxelMesh) and d == 2 and width in (3, 9):
         means = _in_plane(means, mesh, image)
         directions = _in_plane(directions, mesh, image) if width == 3 else directions
@@ -83,14 +97,22 @@ class _Means:
         return values.repeat(self._counts, axis=0)
 
 
-def _fitted(cell: _Means, points: Floats, means: Floats, swings: Floats, variances: Floats) -> tuple[Floats, Floats]:
-    """(cell, 1 + axis) the LINEAR companion, and the (cell,) variance that it leaves, by least squares."""
+def _fitted(
+    cell: _Means, points: Floats, means: Floats, swings: Floats, variances: Floats, corners: Floats, keeps_sign: bool
+) -> tuple[Floats, Floats]:
+    """(cell, 1 + axis) the LINEAR companion, and the (cell,) variance that it leaves, by least squares.
+
+    `points` is (tile, point, axis), and `corners` (axis, tile, corner).
+    """
     centres = cell(points)
     arms = points - cell.spread(centres)[:, None]
     moments = np.nan_to_num(cell(arms * swings))
     slopes = (np.linalg.pinv(np.nan_to_num(cell(arms[..., None] * arms[..., None, :]))) @ moments[..., None])[..., 0]
     left = variances - (slopes * moments).sum(axis=1)
     is_straight = (left < _STRAIGHT * variances) & (variances > 1e-24 * means[:, 0] ** 2)
+    if keeps_sign:
+        rises = np.einsum("ta,atc->tc", cell.spread(slopes), corners - cell.spread(centres).T[..., None])
+        is_straight &= -np.minimum.reduceat(rises.min(axis=1), cell.starts) <= (1 + _ROUNDING) * means[:, 0]
     slopes *= is_straight[:, None]
     return np.column_stack([means[:, 0] - (slopes * centres).sum(axis=1), slopes]), np.where(
         is_straight, left, variances
@@ -119,9 +141,17 @@ def _points_in_tiles(mesh: AnyMesh, to_index: Floats) -> tuple[Floats, Floats]:
     wanted = int(np.ceil(np.ptp(corners, axis=2).max() - 1e-3))
     if isinstance(mesh, Mesh) or np.abs(corners + 0.5 - np.rint(corners + 0.5))[:d].max() > 1e-3:
         wanted *= 2
-    cuts = max(min(wanted, _FINEST, int((_MOST_POINTS / len(mesh.tiling)) ** (1 / d))), 1)
+    # Large cells need more, or they would miss whole voxels.
+    wanted = max(min(wanted, _FINEST), int(np.ceil(_voxels_in_largest(mesh, to_index) ** (1 / d) - 1e-3)))
+    cuts = max(min(wanted, int(min(_MOST_POINTS / len(mesh.tiling), _AT_ONCE) ** (1 / d))), 1)
     weights = _centres_of_parts(d, cuts, isinstance(mesh, Mesh))
     return weights, np.full(len(weights), 1 / len(weights))
+
+
+def _voxels_in_largest(mesh: AnyMesh, to_index: Floats) -> float:
+    """The largest tile's volume, in the image's voxels."""
+    edges = to_index[:3, : mesh.dimension]
+    return float(mesh.volumes.max() * np.sqrt(np.linalg.det(edges.T @ edges)))
 
 
 @cache
@@ -137,12 +167,13 @@ def _centres_of_parts(dimension: int, cuts: int, of_simplex: bool) -> Floats:
     return -np.diff(np.pad(places, ((0, 0), (1, 1)), constant_values=(1, 0)), axis=1)
 
 
-def _values_at(values: Floats, places: Floats) -> Floats:
+def _values_at(values: Floats, places: Floats, keeps_sign: bool) -> Floats:
     """(..., component) the (i, j, k, component) values at (..., 3) places in indices; NaN outside."""
     shape = np.array(values.shape[:3])
     voxels = np.rint(places).clip(0, shape - 1).astype(np.int64)
     found, offsets = values[tuple(np.moveaxis(voxels, -1, 0))].astype(float), places - voxels
     if values.shape[3] == 1 and values.dtype.kind == "f":
+        rises, reach = np.zeros_like(found), np.zeros_like(found)
         for axis in np.flatnonzero((shape > 2) & (np.abs(offsets).reshape(-1, 3).max(axis=0) > 1e-3)):
             # At the image's rim, the two differences are the nearest that there are.
             row = np.moveaxis(voxels, -1, 0).copy()
@@ -153,24 +184,46 @@ def _values_at(values: Floats, places: Floats) -> Floats:
             with np.errstate(invalid="ignore"):
                 behind, ahead = np.diff(three, axis=0)
                 slopes = np.where(behind * ahead > 0, np.where(abs(behind) < abs(ahead), behind, ahead), 0)
-            found += slopes * offsets[..., axis, None]
+                rises += slopes * offsets[..., axis, None]
+            reach += np.abs(slopes) / 2
+        found += np.where(keeps_sign & (reach > (1 + _ROUNDING) * found), 0, rises)
     found[(np.abs(offsets) > 0.501).any(axis=-1)] = np.nan
     return found
 
 
-def _report(mesh: AnyMesh, name: str, image: Image, means: Floats, lost: Floats, monitor: Monitor) -> None:
-    """Of cells that get no value, and of detail that the cells cannot hold. `lost` is the (cell,) variance of that."""
+def _require_overlap(mesh: AnyMesh, image: Image, to_index: Floats, means: Floats) -> None:
+    if np.isfinite(means).all(axis=1).any():
+        return
+
+    def between(affine: Floats, ends: Floats) -> str:
+        corners = np.array([*product(*ends.T)]) @ affine[:3, : ends.shape[1]].T + affine[:3, 3]
+        return f"between {position(corners.min(axis=0))} and {position(corners.max(axis=0))}"
+
+    raise InputError(
+        f"{image.source} has no value in any cell of {mesh.source}. It lies "
+        f"{between(image.affine, np.outer([0, 1], image.values.shape[:3]) - 0.5)}, and the mesh before any SCALE "
+        f"{between(image.affine @ to_index, mesh.bounds)}. Register the two, and look for NaN"
+    )
+
+
+def _report_tensors(mesh: AnyMesh, name: str, image: Image, means: Floats, monitor: Monitor) -> None:
+    """Of the few (cell, 9) tensors that noise or a mask has spoilt, where most are those of a diffusion."""
+    tensors = np.nan_to_num(means).reshape(-1, 3, 3)
+    is_sound = np.all([np.linalg.det(tensors[:, :n, :n]) > 0 for n in (1, 2, 3)], axis=0)
+    is_empty = ~means.any(axis=1)
+    spoilt = np.flatnonzero(~is_sound & np.isfinite(means).all(axis=1))
+    if len(spoilt) and is_sound.sum() > len(spoilt) - is_empty.sum():
+        first = mesh.tiling.centres(np.searchsorted(mesh.cell_of, spoilt[:1]))[0]
+        monitor.notice(
+            f"{image.source}: '{name}' is not positive definite in {len(spoilt):,} cells ({is_empty.sum():,} hold 0), "
+            f"the first near {position(first)}. If they lie where it is a diffusion, give them another value with "
+            "where(), as the manual shows under Data"
+        )
+
+
+def _report_detail(mesh: AnyMesh, name: str, image: Image, means: Floats, lost: Floats, monitor: Monitor) -> None:
+    """Of detail that the cells cannot hold. `lost` is the (cell,) variance of that."""
     is_known, volumes = np.isfinite(means).all(axis=1), mesh.cell_volumes
-    if not is_known.any():
-        ends = (
-            image.affine[:3]
-            @ np.array([[*end, 1] for end in product(*((-0.5, n - 0.5) for n in image.values.shape[:3]))]).T
-        )
-        raise InputError(
-            f"{image.source} has no value in any cell of {mesh.source}. It lies between {position(ends.min(axis=1))} "
-            f"and {position(ends.max(axis=1))}, and the mesh before any SCALE between "
-            f"{' and '.join(map(position, mesh.bounds / mesh.scale))}. Register the two, and look for NaN"
-        )
     means, lost, volumes = means[is_known], lost[is_known], volumes[is_known]
     between = volumes @ ((means - np.average(means, axis=0, weights=volumes)) ** 2).sum(axis=1)
     within, size = volumes @ lost, volumes @ (means**2).sum(axis=1)

@@ -7,6 +7,7 @@ import pytest
 import polydg_mpi as dg
 from tests.cases import jittered, solve
 from tests.images.samples import OBLIQUE, centres, filling, image_mesh, run, save
+from tests.support import ROOT
 
 BAR = "FACES 11 x == 0", "FACES 12 x == 1", "DIRI 11 0", "NEUM 12 1", "PROBE a [1, 0.5, 0.5]"
 AROUND = OBLIQUE @ filling((21, 22, 23), -9.0, 9.0)
@@ -107,3 +108,37 @@ def test_vectors_and_tensors_of_a_flat_image_that_is_not_axial(tmp_path, plane):
         assert nibabel.load(tmp_path / "results" / name).get_fdata()[1, 1].ravel() == pytest.approx(
             slope * along, abs=1e-5
         )
+
+
+def test_slopes_take_no_positive_image_below_zero(tmp_path):
+    save(tmp_path / "k.nii", np.array([0.01, 1, 2, 3]).reshape(4, 1, 1))
+    means = dg.add_data(dg.box([12, 1, 1], keep_cells=True), "k", tmp_path / "k.nii").cell_data["k"]
+    assert means[:3] == pytest.approx(0.01) and means.mean() == pytest.approx(6.01 / 4)
+    save(tmp_path / "f.nii", centres((16, 1, 1), filling((16, 1, 1)))[0] ** 1.5)
+    mesh = dg.add_data(dg.box([2, 1, 1], keep_cells=True), "f", tmp_path / "f.nii", monitor=dg.Monitor())
+    solution = solve(dg.Diffusion(source="f", reaction=1, boundary={"all": dg.Neumann()}), mesh)
+    assert solution.integral() == pytest.approx(mesh.cell_data["f"].mean(), 1e-9)
+
+
+def test_a_large_cell_misses_no_voxel(tmp_path):
+    spot = np.zeros((40, 40, 20), np.uint8)
+    spot[7, 22, 12] = 1
+    mesh = dg.add_data(
+        image_mesh(tmp_path, np.ones((2, 2, 1))), "f", save(tmp_path / "f.nii", spot), monitor=dg.Monitor()
+    )
+    assert mesh.cell_data["f"] == pytest.approx([0, 1 / 8000, 0, 0])
+    monitor = dg.Monitor()
+    dg.add_data(
+        image_mesh(tmp_path, [[[1]]]), "f", save(tmp_path / "f.nii", np.ones((90, 90, 90), np.uint8)), monitor=monitor
+    )
+    assert "one in 4 of their voxels" in monitor.notices[0]
+
+
+def test_spoilt_tensors_are_counted_and_can_be_replaced(tmp_path):
+    image_mesh(tmp_path, np.ones((4, 1, 1)))
+    tensors = np.array([[2.0, 0, 0, 2, 0, 2], [0] * 6, [2, 0, 0, 2, 3, 2], [2, 0, 0, 2, 0, 2]])
+    save(tmp_path / "d.nii", tensors.reshape(4, 1, 1, 6) / 1000)
+    remedy = (ROOT / "docs/data.md").read_text().split("```")[-2].splitlines()
+    value, notices = probe(tmp_path, "GRIDFILE labels.nii.gz", "DATA D d.nii tensor=fsl", *remedy)
+    assert value == pytest.approx(0.5 / 2 + 0.5 / 0.7)
+    assert "not positive definite in 2 cells (1 hold 0), the first near (0.375, 0.5, 0.5)" in notices
