@@ -31,7 +31,8 @@ _BLURRED = 0.2  # of the values' spread
 
 def sampled(mesh: AnyMesh, name: str, image: Image, monitor: Monitor) -> dict[str, Floats]:
     """The cell array of this name, and its companions. Cells outside the image get NaN."""
-    to_index = np.linalg.inv(image.affine) @ _to_world(mesh, image, monitor)
+    to_world = _to_world(mesh, image, monitor)
+    to_index = np.linalg.inv(image.affine) @ to_world
     values = image.values.reshape(*image.values.shape[:3], -1)
     weights, shares = _points_in_tiles(mesh, to_index)
     keeps_sign = values.shape[3] == 1 and not (values < 0).any()
@@ -57,7 +58,7 @@ def sampled(mesh: AnyMesh, name: str, image: Image, monitor: Monitor) -> dict[st
         if width == 1 and isinstance(mesh, Mesh):
             fit = _fitted(cell, np.moveaxis(points, 0, 2), means[cells], swings, lost[cells], corners, keeps_sign)
             linear[cells], lost[cells] = fit
-    _require_overlap(mesh, image, to_index, means)
+    _require_overlap(mesh, image, to_world, means)
     _report_detail(mesh, name, image, directions if width == 3 else means, lost, monitor)
     if (stride := _voxels_in_largest(mesh, to_index) / len(weights)) > _SPARSE:
         monitor.notice(
@@ -137,12 +138,14 @@ def _to_world(mesh: AnyMesh, image: Image, monitor: Monitor) -> Floats:
 def _points_in_tiles(mesh: AnyMesh, to_index: Floats) -> tuple[Floats, Floats]:
     """(point, corner) weights of evenly spread points, about one for each of the image's voxels, and their shares."""
     d, some = mesh.dimension, np.linspace(0, len(mesh.tiling) - 1, 500).astype(int)
-    corners = np.tensordot(to_index[:3, :d], mesh.tiling.corners(some), 1)
-    wanted = int(np.ceil(np.ptp(corners, axis=2).max() - 1e-3))
-    if isinstance(mesh, Mesh) or np.abs(corners + 0.5 - np.rint(corners + 0.5))[:d].max() > 1e-3:
-        wanted *= 2
-    # Large cells need more, or they would miss whole voxels.
-    wanted = max(min(wanted, _FINEST), int(np.ceil(_voxels_in_largest(mesh, to_index) ** (1 / d) - 1e-3)))
+    corners = np.tensordot(to_index[:3, :d], mesh.tiling.corners(some), 1) + to_index[:3, 3, None, None] + 0.5
+    spans = np.ptp(corners, axis=2).max(axis=1)
+    across = spans > 1e-3  # a 2D mesh lies within one slice
+    if isinstance(mesh, VoxelMesh) and np.abs(corners - np.rint(corners))[across].max(initial=0) < 1e-3:
+        wanted = int(np.lcm.reduce(np.rint(spans).astype(int).clip(1)))  # whole voxels then get equally many
+    else:  # large cells need more than the finest, or they would miss whole voxels
+        least = int(np.ceil(_voxels_in_largest(mesh, to_index) ** (1 / d)))
+        wanted = max(min(2 * int(np.ceil(spans.max() - 1e-3)), _FINEST), least)
     cuts = max(min(wanted, int(min(_MOST_POINTS / len(mesh.tiling), _AT_ONCE) ** (1 / d))), 1)
     weights = _centres_of_parts(d, cuts, isinstance(mesh, Mesh))
     return weights, np.full(len(weights), 1 / len(weights))
@@ -191,7 +194,7 @@ def _values_at(values: Floats, places: Floats, keeps_sign: bool) -> Floats:
     return found
 
 
-def _require_overlap(mesh: AnyMesh, image: Image, to_index: Floats, means: Floats) -> None:
+def _require_overlap(mesh: AnyMesh, image: Image, to_world: Floats, means: Floats) -> None:
     if np.isfinite(means).all(axis=1).any():
         return
 
@@ -202,7 +205,7 @@ def _require_overlap(mesh: AnyMesh, image: Image, to_index: Floats, means: Float
     raise InputError(
         f"{image.source} has no value in any cell of {mesh.source}. It lies "
         f"{between(image.affine, np.outer([0, 1], image.values.shape[:3]) - 0.5)}, and the mesh before any SCALE "
-        f"{between(image.affine @ to_index, mesh.bounds)}. Register the two, and look for NaN"
+        f"{between(to_world, mesh.bounds)}. Register the two, and look for NaN"
     )
 
 

@@ -142,3 +142,14 @@ def test_spoilt_tensors_are_counted_and_can_be_replaced(tmp_path):
     value, notices = probe(tmp_path, "GRIDFILE labels.nii.gz", "DATA D d.nii tensor=fsl", *remedy)
     assert value == pytest.approx(0.5 / 2 + 0.5 / 0.7)
     assert "not positive definite in 2 cells (1 hold 0), the first near (0.375, 0.5, 0.5)" in notices
+
+
+def test_means_over_voxels_of_a_shifted_or_unequally_finer_grid(tmp_path):
+    values = np.random.default_rng(0).integers(0, 99, (6, 6, 1)).astype(np.uint8)
+    mesh, shifted = image_mesh(tmp_path, np.ones((5, 6, 1)), np.eye(4)), np.eye(4)
+    shifted[0, 3] = -0.5
+    found = dg.add_data(mesh, "k", save(tmp_path / "k.nii", values, shifted), monitor=dg.Monitor()).cell_data["k"]
+    assert found == pytest.approx((values[1:] / 2 + values[:-1] / 2).ravel())
+    mesh = image_mesh(tmp_path, np.ones((3, 2, 1)))
+    found = dg.add_data(mesh, "k", save(tmp_path / "k.nii", values), monitor=dg.Monitor()).cell_data["k"]
+    assert found == pytest.approx(values.reshape(3, 2, 2, 3).mean(axis=(1, 3)).ravel())
