@@ -9,12 +9,12 @@ from typing import Any, cast
 
 from polydg_mpi.errors import InputError
 from polydg_mpi.io.images import SUFFIXES, Image
-from polydg_mpi.io.meshes import read_mesh, write_mesh, writer_for
+from polydg_mpi.io.meshes import read_as_listed, refined, write_mesh, writer_for
 from polydg_mpi.io.voxels import voxel_mesh
 from polydg_mpi.mesh.cells import position
-from polydg_mpi.mesh.dropping import drop_cells
+from polydg_mpi.mesh.dropping import drop_cells, report_pieces
 from polydg_mpi.mesh.generators import box, voronoi
-from polydg_mpi.mesh.model import AnyMesh
+from polydg_mpi.mesh.model import AnyMesh, VoxelMesh
 from polydg_mpi.mesh.quality import describe
 from polydg_mpi.mesh.shapes import SHAPES, brain_image
 from polydg_mpi.monitor import Monitor
@@ -110,16 +110,12 @@ def _mesh(arguments: argparse.Namespace, monitor: Monitor) -> AnyMesh:
         if arguments.voronoi is not None:
             return voronoi(arguments.voronoi, arguments.min, arguments.max, arguments.seed)
         return box(arguments.cells, arguments.min, arguments.max, arguments.keep_cells)
-    mesh = read_mesh(
-        arguments.input,
-        scale=arguments.scale,
-        refine=arguments.refine,
-        merge=arguments.merge,
-        tag_field=arguments.tagfield,
-        monitor=monitor,
-        threshold=arguments.threshold,
-    )
-    return drop_cells(mesh, *(int(tag) if tag.lstrip("-").isdecimal() else tag for tag in arguments.drop))
+    options = arguments.scale, arguments.merge, arguments.tagfield, arguments.threshold
+    mesh = refined(read_as_listed(Path(arguments.input), *options, monitor), arguments.refine, monitor)
+    mesh = drop_cells(mesh, *(int(tag) if tag.lstrip("-").isdecimal() else tag for tag in arguments.drop))
+    if arguments.drop or isinstance(mesh, VoxelMesh):
+        report_pieces(mesh, monitor)
+    return mesh
 
 
 def _report(facts: dict[str, Any]) -> Iterator[tuple[str, str]]:

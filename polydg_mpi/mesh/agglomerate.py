@@ -98,7 +98,7 @@ def _plan(mesh: AnyMesh, twins: Ints, count: int, monitor: Monitor, density: Flo
     if len(quotas) > count:
         monitor.notice(
             f"{mesh.source}: {count:,} elements were asked for, but its materials have {len(quotas):,} separate "
-            "pieces; each is an element"
+            f"pieces{' between the faces that hold a value' * (twins is not mesh.twins)}; each is an element"
         )
     elements, chunks = offsets(quotas)[pieces].astype(mesh.elements.dtype), []
     for piece in _split(cells, walls, pieces, quotas):

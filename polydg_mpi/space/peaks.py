@@ -129,7 +129,7 @@ def _error(kind: str, low: Any, high: Any, scale: float, degree: int, curved: bo
         spread = np.fmax(spread, 4 * (np.sqrt(np.maximum(scale - low, 0)) - np.sqrt(np.maximum(scale - high, 0))))
     if kind in ("peak", "wave"):
         height = np.exp(np.minimum(high - scale, 0)) if kind == "peak" else 1.0
-        # Bounds on a box overstate a curved argument's spread on the simplex in it.
+        # Bounds on a box overstate a curved argument's spread on the patch in it.
         slack = 0.02 if curved else 1.0
         return height, height * np.minimum(1e3, slack * (spread / 4) ** order / float(factorial(order)))
     if kind == "hat":

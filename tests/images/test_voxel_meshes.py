@@ -154,3 +154,10 @@ def test_the_commands_make_describe_and_convert_an_image(tmp_path, capsys):
     labels = np.asarray(nibabel.load(image).dataobj)
     pieces = ndimage.label(labels == 2)[0]
     assert dg.read_mesh(mesh).volumes.sum() == pytest.approx(1000 * np.bincount(pieces[pieces > 0]).max())
+
+
+def test_the_command_tells_of_the_islands_that_are_left(tmp_path, capsys):
+    image_mesh(tmp_path, np.array([1, 1, 0, 2]).reshape(4, 1, 1))
+    for options, is_told in (((), True), (("--drop", "islands"), False)):
+        assert main(["mesh", "info", str(tmp_path / "labels.nii.gz"), *options]) == 0
+        assert ("1 island shares no face" in capsys.readouterr().err) == is_told
