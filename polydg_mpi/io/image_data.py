@@ -217,8 +217,9 @@ def _report_tensors(mesh: AnyMesh, name: str, image: Image, means: Floats, monit
     spoilt = np.flatnonzero(~is_sound & np.isfinite(means).all(axis=1))
     if len(spoilt) and is_sound.sum() > len(spoilt) - is_empty.sum():
         first = mesh.tiling.centres(np.searchsorted(mesh.cell_of, spoilt[:1]))[0]
+        zeros = f" (it is 0 in {is_empty.sum():,})" * bool(is_empty.any())
         monitor.notice(
-            f"{image.source}: '{name}' is not positive definite in {len(spoilt):,} cells ({is_empty.sum():,} hold 0), "
+            f"{image.source}: '{name}' is not positive definite in {len(spoilt):,} cells{zeros}, "
             f"the first near {position(first)}. If they lie where it is a diffusion, give them another value with "
             "where(), as the manual shows under Data"
         )

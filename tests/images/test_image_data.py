@@ -141,7 +141,7 @@ def test_spoilt_tensors_are_counted_and_can_be_replaced(tmp_path):
     remedy = (ROOT / "docs/data.md").read_text().split("```")[-2].splitlines()
     value, notices = probe(tmp_path, "GRIDFILE labels.nii.gz", "DATA D d.nii tensor=fsl", *remedy)
     assert value == pytest.approx(0.5 / 2 + 0.5 / 0.7)
-    assert "not positive definite in 2 cells (1 hold 0), the first near (0.375, 0.5, 0.5)" in notices
+    assert "not positive definite in 2 cells (it is 0 in 1), the first near (0.375, 0.5, 0.5)" in notices
 
 
 def test_means_over_voxels_of_a_shifted_or_unequally_finer_grid(tmp_path):
