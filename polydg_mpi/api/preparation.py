@@ -83,7 +83,9 @@ def share_mesh(
             degrees, conditions = material_degrees(settings, materials), _conditions(problem)
             if mesh.is_periodic:
                 mesh = with_free_sides_joined(mesh, [tag for tag, _ in conditions], monitor)
-            twins = cut_twins(mesh, facets_with(mesh, [tag for tag, c in conditions if isinstance(c, Dirichlet)]))
+            held = [tag for tag, condition in conditions if isinstance(condition, Dirichlet)]
+            # Operators get their conditions later, so any tag inside may come to hold a value.
+            twins = cut_twins(mesh, facets_with(mesh, np.unique(mesh.facet_tags).tolist() if problem is None else held))
     npoly = settings.npoly or (comm.broadcast(mesh and first_elements(mesh, settings)) if settings.accuracy else None)
     if npoly:
         from polydg_mpi.mesh.agglomerate import agglomerate

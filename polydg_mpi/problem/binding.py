@@ -140,6 +140,8 @@ class Binder:
 
     def _shaped(self, shape: tuple[int, ...]) -> Shaper:
         def check(formula: np.ndarray, tag: int) -> Any:
+            if not formula.shape and formula.item() is ZERO:  # 0*f has lost its shape
+                return np.zeros(shape)
             if formula.shape != shape:
                 mesh = f", since the mesh is {self.facts.dimension}D" * bool(shape)
                 raise InputError(f"got {_described(formula.shape)}. Give {_described(shape)}{mesh}")

@@ -149,7 +149,7 @@ class WeakForm:
         initial = exact | {n: require_given(f) for n, f in self._by_component("initial", zeros | exact).items()}
         conditions = {name: binder.conditions(self._given("boundary", name), "boundary") for name in self._unknowns}
         if self._default_condition and not any(conditions.values()):
-            if not exact:
+            if not exact and binder.boundary.everything:
                 report = binder.monitor.notice if problem.timed else binder.monitor.info
                 report(
                     f"There is no boundary condition, so {' = '.join(self._unknowns)} = 0 on the whole boundary. "
