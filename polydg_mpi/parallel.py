@@ -4,12 +4,13 @@ import zlib
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from contextvars import ContextVar
+from copy import copy
 from itertools import pairwise
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
-from polydg_mpi.arrays import Floats, Ints, run_starts
+from polydg_mpi.arrays import Floats, Ints, ranges, run_starts
 from polydg_mpi.errors import InputError, PolyDGError, on_all_ranks
 
 T = TypeVar("T")
@@ -260,6 +261,15 @@ class Halo:
     def extend(self, owned: Floats) -> Floats:
         """The owned rows, then the ghosts'."""
         return np.concatenate([owned, self.ghosts(owned)]) if self._shared or self._ghosts else owned
+
+    def of_runs(self, starts: Ints) -> "Halo":
+        """The halo of a flat array, in which each owned and then each ghost row is a run between two `starts`."""
+        halo, owned = copy(self), len(starts) - 1 - self.n_ghosts
+        ghosts, sizes = starts[owned:] - starts[owned], np.diff(starts)
+        halo.n_ghosts = int(ghosts[-1])
+        halo._ghosts = {rank: slice(ghosts[rows.start], ghosts[rows.stop]) for rank, rows in self._ghosts.items()}
+        halo._shared = {rank: ranges(starts[rows], sizes[rows]) for rank, rows in self._shared.items()}
+        return halo
 
     def accumulate(self, extended: Floats) -> Floats:
         """Add the ghost rows of (owned + ghost, ...) to their owners' rows, in place. Returns the owned rows."""

@@ -43,9 +43,9 @@ def warning(estimate: Estimate, name: str, part: Part, accuracy: float | None, f
     return ""
 
 
-def shortfall(estimate: Estimate, accuracy: float, reason: str) -> str:
+def shortfall(estimate: float | None, accuracy: float, reason: str) -> str:
     """The notice of a run that has not met its accuracy."""
-    error = "no estimate" if estimate.relative is None else f"an estimated error of {percent(estimate.relative)}"
+    error = "no estimate" if estimate is None else f"an estimated error of {percent(abs(estimate))}"
     return f"ACCURACY {accuracy:g} is not reached: {reason}. The best result is kept, with {error}"
 
 

@@ -4,12 +4,14 @@ import warnings
 from collections.abc import Mapping, Sequence
 from contextlib import nullcontext
 from dataclasses import asdict, replace
+from functools import cache
 from itertools import pairwise
 from math import inf
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from polydg_mpi.api.files import Files
+from polydg_mpi.api.planning import plan_of, planned
 from polydg_mpi.api.preparation import Job, bind, mesh_loader, require_consistent, share_mesh
 from polydg_mpi.api.restarts import Stored, checkpoint_folder, stored_choices
 from polydg_mpi.api.solution import Solution
@@ -184,6 +186,8 @@ def _prepare(
     with comm.together():
         require_consistent(job)
     kept = stored.elements if stored else None
+    if job.settings.accuracy and job.problem._no_estimate:
+        job, kept = _planned(job, monitor, stored)
     part, elements = share_mesh(comm, job.load_mesh, job.settings, monitor, kept, job.problem)
     job, model = bind(job, part, monitor)
     time = job.settings.time
@@ -191,7 +195,7 @@ def _prepare(
         requests = requests_of(job.output, model)
     probe_points(part, job.output.probes)
     check_data(part, model, time.start if time else 0.0, thorough)
-    if not job.settings.accuracy:  # whose passes cut along the jumps
+    if job.plan or not job.settings.accuracy:  # whose passes cut along the jumps
         notice_jumps_inside(part, model, time.start if time else 0.0)
     notice_conditions_outside(part, model)
     notice_unused_degrees(model, job.settings)
@@ -205,6 +209,16 @@ def _prepare(
         found = footprint(part, model, job.settings, saved=_is_saved(job.output))
     require_indices(found.padded)
     return job, part, model, requests, found, elements
+
+
+def _planned(job: Job, monitor: Monitor, stored: Stored | None) -> tuple[Job, Ints | None]:
+    """The job with the plan that meets its accuracy, or with its checkpoint's; and the root's agglomeration."""
+    elements, plan = (stored.elements, stored.plan) if stored else (None, None)
+    job = replace(job, load_mesh=cache(job.load_mesh), settings=job.settings.with_steps(False))
+    if plan is None:
+        part, elements = share_mesh(world(), job.load_mesh, job.settings, monitor, elements, job.problem)
+        plan = plan_of(job, part, bind(job, part, Monitor())[1], monitor)
+    return planned(job, plan, monitor), elements
 
 
 def _execute(job: Job, monitor: Monitor, inputs: Sequence[Path]) -> Solution:

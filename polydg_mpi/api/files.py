@@ -110,7 +110,7 @@ class Files:
         self, view: View, monitor: Monitor, frame: int | None = None, names: Collection[str] | None = None
     ) -> None:
         """If the mesh is an image, write the view as images too; or the named ones, as this `frame` of a series."""
-        if (folder := self.folder) is None or not view.space.part.facts.grid:
+        if (folder := self.folder) is None or not view.space.part.facts.is_image:
             return
         voxels = Voxels(view.space.part)
         for field, values in tile_values(view, names):

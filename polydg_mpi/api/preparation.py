@@ -10,6 +10,7 @@ import numpy as np
 
 from polydg_mpi.accuracy.control import first_elements
 from polydg_mpi.accuracy.grading import element_density
+from polydg_mpi.accuracy.plan import Plan
 from polydg_mpi.arrays import Floats, Ints
 from polydg_mpi.drive.data_checks import require_adaptable
 from polydg_mpi.drive.simulation import material_degrees
@@ -47,6 +48,7 @@ class Job:
     settings: Settings
     output: Output
     in_force: dict[str, Any] = field(default_factory=dict)
+    plan: Plan | None = None
 
 
 def mesh_loader(mesh: AnyMesh | str | Path | None) -> Callable[[Monitor], AnyMesh]:
@@ -86,7 +88,8 @@ def share_mesh(
             held = [tag for tag, condition in conditions if isinstance(condition, Dirichlet)]
             # Operators get their conditions later, so any tag inside may come to hold a value.
             twins = cut_twins(mesh, facets_with(mesh, np.unique(mesh.facet_tags).tolist() if problem is None else held))
-    npoly = settings.npoly or (comm.broadcast(mesh and first_elements(mesh, settings)) if settings.accuracy else None)
+    is_searched = settings.accuracy and not (problem and problem._no_estimate)
+    npoly = settings.npoly or (comm.broadcast(mesh and first_elements(mesh, settings)) if is_searched else None)
     if npoly:
         from polydg_mpi.mesh.agglomerate import agglomerate
 
@@ -104,7 +107,8 @@ def share_mesh(
                 mesh = within_periods(mesh, monitor)
             arrays = _arrays_used(mesh, problem) if mesh else ()
         sizes = basis_sizes(mesh.dimension if mesh else 2)
-        part = distribute(comm, mesh, lambda materials: sizes[per_material(degrees, materials)], arrays)
+        scattered = bool(settings.time and settings.time.scheme == "multirate")
+        part = distribute(comm, mesh, lambda materials: sizes[per_material(degrees, materials)], arrays, scattered)
     with comm.together():
         require_basis_fits(settings.basis, part)
     return part, mesh.elements if mesh and npoly else None

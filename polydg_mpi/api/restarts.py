@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from polydg_mpi.accuracy.history import History
+from polydg_mpi.accuracy.plan import Plan
 from polydg_mpi.api.preparation import Job
 from polydg_mpi.arrays import Ints
 from polydg_mpi.drive.records import Saved
@@ -37,6 +38,7 @@ class Stored(NamedTuple):
     Attributes:
         elements: on the root, its (cell,) agglomeration, since another METIS would not make the same one.
         history, step, tolerance: the refinements, and the time step or its tolerance, that met its accuracy.
+        plan: what it chose in advance for that.
     """
 
     method: str
@@ -45,6 +47,7 @@ class Stored(NamedTuple):
     history: History
     step: float | str | None
     tolerance: float | None
+    plan: Plan | None
 
     def applied(self, job: Job) -> Job:
         """The job, in which `auto` means the form and the scheme that were the defaults then."""
@@ -81,6 +84,7 @@ def _newest_choices(folder: Path, settings: Settings) -> Stored | None:
                 History(tables),
                 chosen.get("step"),
                 chosen.get("tolerance"),
+                Plan(**chosen["plan"]) if "plan" in chosen else None,
             )
         except (OSError, ValueError, KeyError, TypeError, AttributeError, zlib.error):  # loading reports the damage
             continue
@@ -135,6 +139,8 @@ class Restarts:
         if settings.accuracy:  # from format version 3 on
             refinements = [_packed(table, "i1") for table in history.tables]
             self._case["accuracy"] = {"step": step, "tolerance": time.tolerance, "refinements": refinements}
+        if job.plan:
+            self._case["accuracy"]["plan"] = job.plan.record()
 
     def protect(self, monitor: Monitor) -> None:
         self._checkpoints.protect(monitor)

@@ -21,6 +21,8 @@ class Schedule:
                 self._every = max(1, round(time.steps / _FRAMES))
         wanted = (self._between_frames if writes_frames or output.interval else None, self._between_checkpoints)
         self._landings, self._stop = [interval for interval in wanted if interval], time.stop
+        if self._every and writes_frames and not time.is_auto:  # for a scheme that takes several steps at once
+            self._landings.append(self._every * time.actual_step)
 
     def next_landing(self, time: float) -> float:
         """The first time after this one at which something is due, but for the end."""

@@ -110,7 +110,7 @@ class Solution:
         """
         self._called("write")
         part = self._view.space.part
-        if not (part.facts.grid and str(path).lower().endswith(SUFFIXES)):
+        if not (part.facts.is_image and str(path).lower().endswith(SUFFIXES)):
             return self._view.write(path)
         Voxels(part).write(Path(path), next(tile_values(self._view, [self._simulation.model.main]))[1])
         return Path(path)

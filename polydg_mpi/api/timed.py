@@ -48,12 +48,12 @@ def run_timed(
     `elements` is the root's (cell,) agglomeration, if the run made one, and `stored` what a checkpoint has chosen.
     With an accuracy, passes that record nothing choose the elements and the step first.
     """
-    verdict, output, time = Verdict(job.settings, requests, monitor), job.output, job.settings.time
+    verdict, output, time = Verdict(job.settings, requests, monitor, job.plan), job.output, job.settings.time
     assert time is not None
-    history = stored.history if stored else History()
+    history = stored.history if stored else job.plan.history if job.plan else History()
     part, degrees = history.replayed(part, model)
     time = replace(time, step=stored.step, tolerance=stored.tolerance) if stored and stored.step else time
-    if job.settings.accuracy and not output.restart:
+    if job.settings.accuracy and not (output.restart or job.plan):
         files.begin(part, model, monitor)
         best = verdict.search(part, model)
         part, history, time = best.simulation.part, best.history, best.simulation.settings.time or time
@@ -247,6 +247,9 @@ class TimedRun:
                 null_space.set_totals(x[row], null_space.totals(wanted))
         return x
 
+    def _own_estimates(self) -> dict[str, Any]:
+        return {k: v for observer in self.run.observers for k, v in observer.estimate(self.run.integrator).items()}
+
     def _write_and_judge(self, verdict: Verdict, view: View) -> None:
         """The estimate can outlast a job and has no checkpoints, so the whole result is written before it."""
         run, simulation, settings = self.run, self.run.simulation, self.run.simulation.settings
@@ -258,7 +261,7 @@ class TimedRun:
                 pending = {"relative": None, "reason": _NOT_YET} | ({"reached": False} if settings.accuracy else {})
                 self.files.summarise(self.summary | {"estimate": pending}, self.monitor)
         shown = len(view.element_data)
-        verdict.judge(simulation, run.integrator.result(), view, self.summary)
+        verdict.judge(simulation, run.integrator.result(), view, self.summary, self._own_estimates)
         if self._series and len(view.element_data) > shown:
             with self.monitor.phase("write"):
                 self._add_frame(view)

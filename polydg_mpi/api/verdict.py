@@ -1,6 +1,6 @@
 """A run's estimate: when it is made, and how it reaches the summary, the notices and the output."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
@@ -9,6 +9,7 @@ import numpy as np
 from polydg_mpi.accuracy.advice import percent, shortfall, warning
 from polydg_mpi.accuracy.control import Pass, Search
 from polydg_mpi.accuracy.estimate import Estimate, estimate_error
+from polydg_mpi.accuracy.plan import Plan
 from polydg_mpi.api.view import View
 from polydg_mpi.arrays import Floats
 from polydg_mpi.drive.simulation import Simulation
@@ -19,16 +20,17 @@ from polydg_mpi.problem.requests import Requests
 from polydg_mpi.problem.settings import Settings
 
 _RESTARTED = "a restart keeps the elements and the step of its checkpoint. Run without --restart to choose them anew"
+_MISSED = "the elements that were chosen for it fall short where the wave went. Ask for half of it"
 
 
 class Verdict:
     """All methods are collective."""
 
-    def __init__(self, settings: Settings, requests: Requests, monitor: Monitor) -> None:
+    def __init__(self, settings: Settings, requests: Requests, monitor: Monitor, plan: Plan | None = None) -> None:
         self.settings, self.requests, self.monitor = settings, requests, monitor
         self._facts: dict[str, Any] = {}
         self._estimate: Estimate | None = None
-        self._obstacle = _RESTARTED
+        self._obstacle = _RESTARTED if plan is None else plan.obstacle or _MISSED
 
     def search(self, part: Part, model: Model) -> Pass:
         """The pass that meets the accuracy, or else the best. Its estimate is then the run's."""
@@ -47,8 +49,15 @@ class Verdict:
         if not self.requests.error:
             self.judge(simulation, x, view, summary)
 
-    def judge(self, simulation: Simulation, x: Floats, view: View, summary: dict[str, Any]) -> None:
-        """Estimate the error of the (component, element, mode) x, and report it."""
+    def judge(
+        self,
+        simulation: Simulation,
+        x: Floats,
+        view: View,
+        summary: dict[str, Any],
+        own_estimates: Callable[[], dict[str, Any]] = dict,
+    ) -> None:
+        """Estimate the error of the (component, element, mode) x, and report it with the equation's own estimates."""
         accuracy, estimate = self.settings.accuracy, self._estimate
         if not self.settings.estimate:
             if self.requests.error and not view.exact:
@@ -56,12 +65,13 @@ class Verdict:
             return
         with self.monitor.phase("estimate"):
             estimate = estimate or estimate_error(simulation, x, summary.get("time", {}).get("steps", 0))
-            summary["estimate"] = estimate.summary() | self._facts
+            summary["estimate"] = estimate.summary() | self._facts | own_estimates()
+            error = summary["estimate"].get("velocity", estimate.relative)
             if accuracy:
-                summary["estimate"]["reached"] = estimate.relative is not None and estimate.relative <= accuracy
+                summary["estimate"]["reached"] = error is not None and abs(error) <= accuracy
             if accuracy and not summary["estimate"]["reached"]:
-                summary["estimate"]["reason"] = estimate.reason or self._obstacle
-                notices = [shortfall(estimate, accuracy, summary["estimate"]["reason"])]
+                summary["estimate"]["reason"] = (not simulation.model.no_estimate and estimate.reason) or self._obstacle
+                notices = [shortfall(error, accuracy, summary["estimate"]["reason"])]
             else:
                 notices = [] if simulation.model.no_estimate else self._warnings(simulation, estimate)
         for notice in filter(None, notices):

@@ -40,11 +40,13 @@ def execute(arguments: argparse.Namespace) -> int:
 def _estimated(estimate: Mapping[str, Any], accuracy: float | None) -> str:
     from polydg_mpi.accuracy.advice import percent
 
+    verdict = f"; ACCURACY {accuracy:g} is {'met' if estimate['reached'] else 'not reached'}" if accuracy else ""
+    if (velocity := estimate.get("velocity")) is not None:
+        return f"the wave's speed is off by {velocity:+.1%}{verdict}"
     if estimate["relative"] is None:
         return f"none: {estimate['reason']}"
     parts = [f"{percent(estimate[name])} from {text}" for name, text in _CAUSES.items() if name in estimate]
     causes = f" ({', '.join(parts)})" * bool(parts)
-    verdict = f"; ACCURACY {accuracy:g} is {'met' if estimate['reached'] else 'not reached'}" if accuracy else ""
     when = f" at t = {estimate['at']:.4g}, before the wave has gone" if "at" in estimate else ""
     return f"relative error {percent(estimate['relative'])}{when}{causes}{verdict}"
 

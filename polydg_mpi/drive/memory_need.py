@@ -63,6 +63,14 @@ def footprint(part: Part, model: Model, settings: Settings, written: bool = True
     return Footprint(dofs, total, needed, available, per_process, padded, checkpoint)
 
 
+def scaled_footprint(part: Part, model: Model, settings: Settings, growth: float) -> tuple[float, float]:
+    """The megabytes that are needed and free, with `growth` times as many elements. Collective."""
+    found, degree = footprint(part, model, settings, written=False), int(settings.degree)
+    own = 8 * _numbers(part, model, settings, degree, found.dofs, False) / _MEGABYTE
+    share = float(part.comm.sum(own) / part.comm.sum(own + _KERNELS))
+    return found.needed * (1 + share * (growth - 1)), found.available
+
+
 def require_room(found: Footprint, settings: Settings) -> None:
     """Refuse a run that does not fit in memory."""
     if found.needed > found.available:

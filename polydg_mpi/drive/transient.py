@@ -81,7 +81,7 @@ class Transient:
         for observer in self.observers:
             observer.before_step(self.integrator)
         self.integrator.advance(until)
-        self.tally["dofs"] += self.simulation.n_dofs
+        self.tally["dofs"] += self.integrator.unknowns_stepped()
         self._observe()
 
     def _observe(self) -> None:

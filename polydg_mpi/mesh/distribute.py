@@ -32,12 +32,20 @@ class Parcel(NamedTuple):
 
 
 _ARRAY = "array "
+_SMALLEST_PIECE, _MOST_PIECES = 200, 64  # in elements, and for each rank
 
 
 def distribute(
-    comm: Comm, mesh: AnyMesh | None, sizes: Callable[[Ints], Ints] = np.ones_like, arrays: Collection[str] = ()
+    comm: Comm,
+    mesh: AnyMesh | None,
+    sizes: Callable[[Ints], Ints] = np.ones_like,
+    arrays: Collection[str] = (),
+    scattered: bool = False,
 ) -> Part:
-    """Share the root's mesh. `sizes` gives the unknowns of elements from their materials; `arrays` names its data."""
+    """Share the root's mesh. `sizes` gives the unknowns of elements from their materials; `arrays` names its data.
+
+    If they are `scattered`, each rank gets many small pieces, so that all share the work of a front wherever it is.
+    """
     with comm.together():
         surveyed = None if mesh is None else survey(mesh)
     facts = comm.broadcast(surveyed and surveyed.facts)
@@ -51,7 +59,8 @@ def distribute(
         unknowns[elements] = sizes(materials)
         starts, neighbours = _element_graph(surveyed.twins, elements, facts)
         work = unknowns**2 * (2 + np.diff(starts)) + 4 * unknowns * np.bincount(elements)
-        owners = _partition(starts, neighbours, work, comm.size)
+        pieces = np.clip(facts.n_elements // (_SMALLEST_PIECE * comm.size), 1, _MOST_PIECES) if scattered else 1
+        owners = _partition(starts, neighbours, work, int(pieces) * comm.size) % comm.size
     columns = {
         "id": np.arange(facts.n_tiles, dtype=np.int32),
         "element": elements,

@@ -64,6 +64,11 @@ class MeshFacts:
     unjoined: bool = False
     grid: Grid | None = None
 
+    @property
+    def is_image(self) -> bool:
+        """Whether results can be written as an image on its grid."""
+        return bool(self.grid and self.grid.image)
+
     @cached_property
     def places(self) -> Floats:
         """(axis, point) where data are watched in time: the samples, and the corners of the bounding box."""

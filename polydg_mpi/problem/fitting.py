@@ -15,12 +15,6 @@ def require_scheme(kind: type[Problem], scheme: str) -> None:
         )
 
 
-def require_estimate(kind: type[Problem]) -> None:
-    """For a run to a given accuracy."""
-    if kind._no_estimate:
-        raise InputError(f"an accuracy cannot be met, so leave it out: {kind._no_estimate}")
-
-
 def require_fitting(kind: type[Problem], settings: Settings) -> None:
     """Refuse settings that this kind of problem cannot take."""
     if kind.timed != (settings.time is not None):
@@ -34,8 +28,6 @@ def require_fitting(kind: type[Problem], settings: Settings) -> None:
         )
     if kind._is_solid and settings.adapt:
         raise InputError(f"{a_problem(kind.name)} has no ADAPT. Use ACCURACY in its place")
-    if settings.accuracy:
-        require_estimate(kind)
 
 
 def unused_settings(kind: type[Problem], settings: Settings, output: Output) -> Iterator[tuple[str, str]]:

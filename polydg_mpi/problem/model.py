@@ -53,6 +53,9 @@ class Extension:
         """Its own `Observer`s of a `Transient`."""
         return []
 
+    def plan(self, part: Any, model: "Model", settings: Any, is_grid: bool) -> Any:
+        """The `Plan` that meets the accuracy, for a model that has `no_estimate` to search by. Collective."""
+
     def check(self, time: Time | None, output: Output) -> None:
         """Refuse the steps that it cannot take, and give notices of what is asked for but means little."""
 

@@ -37,7 +37,7 @@ class RepeatedBlocks(NamedTuple):
 
 def repeated_blocks(blocks: Floats, chosen: Ints, places: Ints, mirrored: bool) -> RepeatedBlocks | None:
     """The chosen ones of the (block, mode, mode) blocks at their (2, block) places; or None if too few repeat."""
-    if not len(chosen) or (kinds := _first_alike(blocks, chosen)) is None:
+    if not len(chosen) or (kinds := first_alike(blocks, chosen)) is None:
         return None
     order = np.argsort(kinds, kind="stable")
     return RepeatedBlocks(blocks[np.unique(kinds)], run_starts(kinds[order]), places.take(chosen[order], 1), mirrored)
@@ -67,7 +67,7 @@ def fastest_product(matrix: BlockMatrix) -> Callable[[Floats], Floats]:
     return apply
 
 
-def _first_alike(blocks: Floats, chosen: Ints) -> Ints | None:
+def first_alike(blocks: Floats, chosen: Ints) -> Ints | None:
     """(chosen,) one block that stands for each; or None if too few repeat."""
     flat = blocks.reshape(len(blocks), blocks.shape[1] ** 2)
     norms, probe = np.sqrt(np.einsum("bi,bi->b", flat, flat)), np.sin(np.arange(flat.shape[1]) ** 2.0)

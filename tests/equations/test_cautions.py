@@ -50,8 +50,9 @@ def test_a_tag_that_lies_partly_inside():
     mesh = replace(
         SQUARE, tagged_facets=np.vstack([SQUARE.tagged_facets, inner]), facet_tags=np.append(SQUARE.facet_tags, 5)
     )
-    u = solve(dg.Diffusion(boundary={5: dg.Dirichlet(1), "all": dg.Dirichlet(0)}), mesh)
-    assert u.summary["notices"] == ["Some faces with the tag 5 lie inside the mesh, and take no condition"]
+    u = solve(dg.Diffusion(boundary={5: dg.Neumann(1), "all": dg.Dirichlet(0)}), mesh)
+    (notice,) = u.summary["notices"]
+    assert notice.startswith("Some faces with the tag 5 lie inside the mesh, and take no condition but a value")
 
 
 @pytest.mark.parametrize(("source", "total"), [("tag == 3", 1), ("3 != tag", 0), ("tag == 2", 0.5)])

@@ -14,4 +14,4 @@ def test_mutated_samples_give_a_result_or_an_input_error():
     command = [sys.executable, ROOT / "scripts/fuzz.py", "--inputs", "60", "--patience", "120"]
     done = subprocess.run(command, capture_output=True, text=True, timeout=900)
     assert done.returncode == 0, done.stdout + done.stderr
-    assert done.stdout.count(": 60 inputs") == 13
+    assert done.stdout.count(": 60 inputs") == 19

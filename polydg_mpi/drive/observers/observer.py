@@ -30,5 +30,9 @@ class Observer:
         """(element,) values for a frame."""
         return {}
 
+    def estimate(self, integrator: Integrator) -> dict[str, Any]:
+        """Its entries of the summary's `estimate`, which are made once the result is written."""
+        return {}
+
     def summarise(self, summary: dict[str, Any]) -> None:
         """Add its entries to the summary."""

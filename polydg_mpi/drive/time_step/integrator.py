@@ -78,6 +78,10 @@ class Integrator(ABC):
         length = started * self.length
         yield Stretch(self.time - length, length, None, self.levels[started][0], self.levels[0][0])
 
+    def unknowns_stepped(self) -> int:
+        """The sum of the unknowns on all ranks, over the steps that the last `advance` took."""
+        return self.simulation.n_dofs
+
     def check(self) -> None:
         """Raise an error if the newest level has blown up."""
         if not np.isfinite(self.simulation.norm(self.levels[0])):

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from polydg_mpi.accuracy.plan import Plan
 from polydg_mpi.drive.observers.energy_error import EnergyError
 from polydg_mpi.drive.simulation import Simulation
 from polydg_mpi.drive.time_step.integrator import Integrator
@@ -12,13 +13,17 @@ from polydg_mpi.drive.transient import Transient
 from polydg_mpi.equations.tissue.activation import ActivationMaps
 from polydg_mpi.equations.tissue.cells.catalogue import MODEL_NAMES
 from polydg_mpi.equations.tissue.membranes import Membrane
+from polydg_mpi.equations.tissue.multirate.steps import obstacle
 from polydg_mpi.equations.tissue.schemes import integrator_of
 from polydg_mpi.equations.tissue.stepping import LINEARLY_IMPLICIT
-from polydg_mpi.errors import InputError
+from polydg_mpi.equations.tissue.velocity.planning import Planner
+from polydg_mpi.equations.tissue.velocity.watch import SpeedWatch
+from polydg_mpi.errors import InputError, on_all_ranks
 from polydg_mpi.expressions.field import Field
+from polydg_mpi.mesh.part import Part
 from polydg_mpi.monitor import Monitor
-from polydg_mpi.problem.model import Extension
-from polydg_mpi.problem.settings import Output, Time
+from polydg_mpi.problem.model import Extension, Model
+from polydg_mpi.problem.settings import Output, Settings, Time
 
 
 class TissueExtension(Extension):
@@ -50,7 +55,18 @@ class TissueExtension(Extension):
                 t: m.cell.parameters["a"] / m.cm if m.cell.name == "cubic" else 0 for t, m in self.membranes.items()
             }
             found.append(EnergyError(run.tally["energy"], simulation.per_element(cubic)))
+        if simulation.settings.estimate:
+            found.append(SpeedWatch(simulation, self.membranes))
         return found
+
+    def plan(self, part: Part, model: Model, settings: Settings, is_grid: bool) -> Plan:
+        assert settings.time is not None
+        if (scheme := settings.time.scheme) == "eikonal":
+            message = "SCHEME eikonal takes its speed from a cable, so there is no ACCURACY to meet. Give a TIMESTEP"
+            raise on_all_ranks(InputError(message))
+        if scheme == "auto":
+            scheme = "cn" if obstacle(model, settings, self.membranes, bool(self.forcing)) else "multirate"
+        return Planner(part, model, settings, self.membranes, scheme, is_grid).plan()
 
     def check(self, time: Time | None, output: Output) -> None:
         assert time is not None

@@ -8,11 +8,13 @@ import numpy as np
 
 from polydg_mpi.arrays import Floats, Ints, Ragged, offsets, ranges
 from polydg_mpi.drive.limiter import shrinking_factors
-from polydg_mpi.drive.records import Archived, unpack
+from polydg_mpi.drive.records import Archived, Records, unpack
 from polydg_mpi.drive.simulation import Simulation
 from polydg_mpi.equations.tissue import cells
 from polydg_mpi.equations.tissue.cells import CellModel
+from polydg_mpi.equations.tissue.cells.cable import PlaneWave, plane_wave
 from polydg_mpi.equations.tissue.cells.integrators import relaid
+from polydg_mpi.equations.tissue.subscales import SUBSCALE_ROWS, advance_subscales, fading_rates
 from polydg_mpi.errors import InputError, SolverError
 from polydg_mpi.expressions.field import Field
 from polydg_mpi.problem.tags import per_material
@@ -34,15 +36,24 @@ class Membrane(NamedTuple):
         """χ f is this times the cell model's current."""
         return self.chi * (self.cm if self.cell.per_capacitance else 1.0)
 
+    @property
+    def wave(self) -> PlaneWave | None:
+        """Their plane wave for a diffusivity of 1, if they carry one."""
+        return plane_wave(self.cell, self.cm)
+
 
 @dataclass(eq=False)
 class Population:
-    """The elements with one cell model. `rows` (row, point) holds the states, and then the integrator's history."""
+    """The elements with one cell model. `rows` (row, point) holds the states, and then the integrator's history.
+
+    `subscales` are the (2, point) rows of subscales.py, if the run has them.
+    """
 
     cell: CellModel
     points: PointSet
     rows: Floats
     halfway: Floats | None = None
+    subscales: Floats | None = None
 
     @property
     def states(self) -> Floats:
@@ -103,11 +114,17 @@ class Membranes:
                     "Agglomerate with NPOLY, which keeps materials apart"
                 )
         self._gains = np.array([kind.gain for kind in kinds])[of_element, None]
+        self._capacities = np.array([kind.chi * kind.cm for kind in kinds])[of_element]
         self.populations = []
         for cell in dict.fromkeys(kind.cell for kind in kinds):
             points = simulation.rules.on(np.flatnonzero(np.array([kind.cell is cell for kind in kinds])[of_element]))
             rows = np.zeros((len(cell.state_names) + cells.history_rows(cell, order), points.size))
             self.populations.append(Population(cell, points, rows))
+
+    def add_subscales(self) -> None:
+        """From now on `multistep` keeps subscales, which start at 0."""
+        for population in self.populations:
+            population.subscales = np.zeros((SUBSCALE_ROWS, population.points.size))
 
     def start(self, time: float) -> None:
         with self.simulation.comm.together():
@@ -148,9 +165,24 @@ class Membranes:
 
     def multistep(self, u: Floats, time: float) -> Floats:
         """Advance the states by one step. Returns the current at its start."""
-        return self._current(
-            u, time, lambda p, v, f: cells.multistep(p.cell, v, p.states, p.history, self.order, self.step, f)
-        )
+        currents = {}
+
+        def stage(p: Population, values: Floats, forcing: Floats | None) -> Floats:
+            currents[p] = cells.multistep(p.cell, values, p.states, p.history, self.order, self.step, forcing)
+            return currents[p]
+
+        moments = self._current(u, time, stage)
+        for population in (population for population in self.populations if population.subscales is not None):
+            self._advance_subscales(population, u, currents[population], moments, time)
+        return moments
+
+    def _advance_subscales(self, p: Population, u: Floats, current: Floats, moments: Floats, time: float) -> None:
+        elements, linear = p.points.elements, self.simulation.couplings(time)[0].matrix.conforming
+        capacities, gains = self._capacities[elements], self._gains[elements, 0]
+        slopes, degrees = u[elements, 1 : linear.shape[1]], self.simulation.space.degrees[elements]
+        rates = fading_rates(linear[elements, 1:, 1:], slopes, degrees) / capacities
+        projected = p.points.values(moments)
+        advance_subscales(p.subscales, p.points.starts, current, projected, gains, capacities, rates, self.step)
 
     def first_half(self, u: Floats, time: float, length: float) -> Floats:
         """The midpoint rule's first stage: keep the states of half the length later, and return the current now."""
@@ -229,20 +261,32 @@ class Membranes:
                 values = p.rows.take(old.rows(changed), axis=1)
                 extremes = (source.reduce(pick, values[: len(p.states)]) for pick in (np.minimum, np.maximum))
                 rows[:, new.rows(changed)] = p.limited(target.values(source.moments(values)), target, *extremes)
+            if p.subscales is not None:
+                p.subscales = p.subscales.take(ranges(old.starts[:-1], new.counts), axis=1, mode="clip")
+                p.subscales[:, new.rows(changed)] = 0
             p.points, p.rows = new, rows
 
-    def packed(self) -> Ragged:
+    def records(self) -> Records:
         """The rows of each element's points, for a checkpoint."""
+        subscales = [(p.points, p.subscales) for p in self.populations if p.subscales is not None]
+        found = {"cells": self._packed([(p.points, p.rows) for p in self.populations])}
+        return found | ({"subscales": self._packed(subscales)} if subscales else {})
+
+    def _packed(self, tables: list[tuple[PointSet, Floats]]) -> Ragged:
         counts = np.zeros(self.simulation.part.n_elements, np.int64)
-        for population in self.populations:
-            counts[population.points.elements] = population.points.counts * len(population.rows)
+        for points, rows in tables:
+            counts[points.elements] = points.counts * len(rows)
         values, starts = np.empty(counts.sum()), offsets(counts)
-        for population in self.populations:
-            elements = population.points.elements
-            values[ranges(starts[elements], counts[elements])] = population.rows.T.ravel()
+        for points, rows in tables:
+            values[ranges(starts[points.elements], counts[points.elements])] = rows.T.ravel()
         return Ragged(counts, values)
 
     def restore(self, archived: Archived) -> None:
+        """The run keeps subscales if its checkpoint has them."""
+        for population in self.populations:
+            population.subscales = None
+        if subscales := archived.records.get("subscales"):
+            self.add_subscales()
         slack = 1e-9 * np.ptp(self.simulation.part.facts.bounds, axis=0).max()
         for population in (population for population in self.populations if population.rows.size):
             points, states = population.points, len(population.states)
@@ -256,6 +300,8 @@ class Membranes:
                 starts = offsets(archived.counts[points.elements])[:-1]
                 extremes = (pick.reduceat(values[:states], starts, axis=1) for pick in (np.minimum, np.maximum))
                 values = population.limited(points.values(archived.project(points.elements, values)), points, *extremes)
+            elif subscales:
+                population.subscales = unpack(subscales.take(points.elements), SUBSCALE_ROWS)
             population.rows = values
 
     def _forcing(self, population: Population, time: float) -> Floats | None:
@@ -269,6 +315,8 @@ class Membranes:
         with self.simulation.comm.together(), np.errstate(all="ignore"):
             for p in self.populations:
                 values, (low, high) = p.points.values(u), p.cell.potential_range
+                if p.subscales is not None:
+                    values += p.subscales[0]
                 if p.points.size and not low <= values.min() <= values.max() <= high:
                     raise self._blow_up(p, time, values, np.nan_to_num(np.abs(values - (low + high) / 2), nan=np.inf))
                 current = stage(p, values, self._forcing(p, time))

@@ -53,7 +53,7 @@ class Tissue(Problem):
 
     timed: ClassVar[bool] = True
     _schemes: ClassVar[Sequence[str]] = SCHEMES
-    _no_estimate: ClassVar[str] = "tissue has no error estimate. Compare runs with more elements and a shorter step"
+    _no_estimate: ClassVar[str] = "that of tissue is of the wave's speed, and not of the L2 norm"
     _has_waves: ClassVar[bool] = True
     _further_fields: ClassVar[Sequence[str]] = ("u",)
     cell: Any = declared(

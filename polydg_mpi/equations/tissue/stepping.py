@@ -14,14 +14,24 @@ import numpy as np
 from polydg_mpi.arrays import Floats, Ints
 from polydg_mpi.drive.records import Archive, Archived
 from polydg_mpi.drive.simulation import Simulation
-from polydg_mpi.drive.time_step.theta_and_bdf import TRAPEZOID, EqualSteps, combination, formula_of
+from polydg_mpi.drive.time_step.theta_and_bdf import TRAPEZOID, EqualSteps, Formula, combination, formula_of
 from polydg_mpi.equations.tissue.cells.step_check import StepCheck
 from polydg_mpi.equations.tissue.membranes import Membrane, Membranes
+from polydg_mpi.equations.tissue.subscales import has_subscales
 from polydg_mpi.expressions.field import Field
 from polydg_mpi.problem.settings import Time
 from polydg_mpi.space.rules import PointSet
 
 LINEARLY_IMPLICIT = ("semi-implicit", "quasi-implicit")
+
+
+def notice_long_step(
+    simulation: Simulation, membranes: Mapping[int, Membrane], formula: Formula | None, step: float
+) -> None:
+    """Of a step that a file's cell model cannot take. No formula stands for Strang's splitting. Collective."""
+    for cell in dict.fromkeys(membrane.cell for membrane in membranes.values() if membrane.cell.fingerprint):
+        if warning := simulation.comm.on_root(partial(StepCheck(cell, formula).warning, step, "TIMESTEP")):
+            simulation.monitor.notice(warning)
 
 
 class TissueSteps(EqualSteps):
@@ -37,15 +47,14 @@ class TissueSteps(EqualSteps):
         )
         self.order = len(self.formula.betas)
         self.membranes = Membranes(simulation, membranes, forcing, self.order, self.length)
-        for cell in dict.fromkeys(membrane.cell for membrane in membranes.values() if membrane.cell.fingerprint):
-            check = StepCheck(cell, None if span.scheme == "strang" else self.formula)
-            if warning := simulation.comm.on_root(partial(check.warning, self.length, "TIMESTEP")):
-                simulation.monitor.notice(warning)
+        notice_long_step(simulation, membranes, None if span.scheme == "strang" else self.formula, self.length)
         self.currents: list[Floats] = []
         self._last_diffusion: Floats | float = 0.0
 
     def start(self) -> None:
         super().start()
+        if has_subscales(self.simulation.settings, self.simulation.model, self.span.scheme):
+            self.membranes.add_subscales()
         self.membranes.start(self.time)
 
     def advance(self, until: float = np.inf) -> None:
@@ -91,7 +100,7 @@ class TissueSteps(EqualSteps):
         super().save(archive)
         archive.header["currents"] = len(self.currents)
         archive.functions += self.currents
-        archive.records["cells"] = self.membranes.packed()
+        archive.records |= self.membranes.records()
 
     def restore(self, archived: Archived) -> None:
         super().restore(archived)

@@ -11,7 +11,7 @@ from polydg_mpi.io.case.lines import Line, shortened
 from polydg_mpi.io.case.values import Values, split_options
 from polydg_mpi.mesh.model import Tag
 from polydg_mpi.names import a_problem
-from polydg_mpi.problem.fitting import require_estimate, require_scheme
+from polydg_mpi.problem.fitting import require_scheme
 from polydg_mpi.problem.settings import (
     Adapt,
     Output,
@@ -54,9 +54,6 @@ def build_settings(deck: Deck, values: Values, petsc_options: Sequence[str]) -> 
         "ACCURACY": ("accuracy", values.number),
         "ESTIMATE": ("estimate", lambda line: _switch(line, values)),
     }
-    if line := deck.one("ACCURACY"):
-        with line.blamed():
-            require_estimate(deck.kind)
     time = _time(deck, values) if deck.kind.timed else None
     return _filled(
         Settings(degree=_degrees(deck, values), time=time, petsc_options=tuple(petsc_options)), deck, readers

@@ -1,0 +1,1 @@
+"""SCHEME multirate, which spends its work on the front."""
