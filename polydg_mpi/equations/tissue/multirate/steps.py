@@ -13,7 +13,7 @@ import numpy as np
 
 from polydg_mpi.arrays import Floats, Ints, ranges
 from polydg_mpi.drive.records import Archive, Archived
-from polydg_mpi.drive.simulation import Simulation
+from polydg_mpi.drive.simulation import Simulation, material_degrees
 from polydg_mpi.drive.time_step.integrator import Integrator, Stretch
 from polydg_mpi.drive.time_step.theta_and_bdf import EULER, TRAPEZOID, combination
 from polydg_mpi.equations.tissue.membranes import Membrane
@@ -33,11 +33,12 @@ _MOST_SHORT_STEPS = 16
 
 def obstacle(model: Model, settings: Settings, membranes: Mapping[int, Membrane], is_forced: bool) -> str:
     """What the problem has that this scheme cannot take, if anything."""
+    degrees = set(material_degrees(settings, model.binder.materials).values())
     found = {
         "the bidomain equations": len(model.components) > 1,
         "ADAPT": bool(settings.adapt),
         "a METHOD that is not symmetric": settings.method in ("IIP", "NIP"),
-        "degrees that differ by material": isinstance(settings.degree, Mapping) and len(settings.degree) > 1,
+        "degrees that differ by material": len(degrees) > 1 and not settings.accuracy,
         "materials without cells": membranes.keys() != model.binder.facts.materials.keys(),
         "coefficients that change": any(t.varies_in_time or t.is_nonlinear for t in model.transports.values()),
         "sources of the cells' states": is_forced,

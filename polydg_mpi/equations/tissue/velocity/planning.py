@@ -15,7 +15,7 @@ from polydg_mpi.accuracy.plan import Plan
 from polydg_mpi.accuracy.refinement import Refinement
 from polydg_mpi.arrays import Floats
 from polydg_mpi.drive.memory_need import scaled_footprint
-from polydg_mpi.drive.simulation import choose_method
+from polydg_mpi.drive.simulation import choose_method, material_degrees
 from polydg_mpi.equations.tissue.membranes import Membrane
 from polydg_mpi.equations.tissue.subscales import has_subscales
 from polydg_mpi.equations.tissue.velocity.patch import BOXES, POLYTOPES, SIMPLICES, Patch
@@ -68,10 +68,10 @@ class Planner:
         sizes, edges = self._sizes(part)
         are_boxes = not (part.facts.simplicial or part.comm.any(np.isnan(edges).any()))
         self.shape = SIMPLICES if part.facts.simplicial else BOXES if are_boxes else POLYTOPES
-        given = max(settings.degree.values() if isinstance(settings.degree, Mapping) else [settings.degree])
+        given = max(material_degrees(settings, self.model.binder.materials).values())
         highest = max(given, _DEGREE_OF_TETRAHEDRA if (part.dimension, self.shape) == (3, SIMPLICES) else _DEGREE)
         plan, largest = Plan(highest, self.time.step, self.time.scheme), part.comm.max(sizes.max(initial=0.0))
-        for degree in range(max(given, FIRST_DEGREE), highest + 1):
+        for degree in range(given, highest + 1):
             if largest < _COARSEST * degree and all(self._holds(degree, largest / _RUNG**k) for k in range(3)):
                 return plan._replace(degree=degree)
         ladder = min(_COARSEST * highest, largest) / _RUNG ** np.arange(_RUNGS + 2)

@@ -21,6 +21,7 @@ _WARNING = 0.05
 _SAMPLE, _SITES = 500, 3
 _SLOWNESS = 0.3  # arrival times with a flatter slope than this share of a wave's are those of a stimulus
 _PATIENCE = 8  # a wave has stopped if the next element is this many times overdue
+_SCATTER = 0.1  # walls and luck move the speed by less; if the run's differs by more, the tissue was not at rest
 _FATAL = 0.1  # a wave that stops where its speed is this wrong has stopped for lack of resolution
 
 
@@ -83,15 +84,17 @@ class SpeedWatch(Observer):
             return {"velocity": None}
         self._integrator, self._speeds = integrator, self._by_element({t: w.speed for t, w in self._waves.items()})
         crossed, stopped = self._crossed(), self._stopped()
-        sites = next(filter(lambda own: len(own.ids), (crossed, stopped)), None) or self._least_resolved()
+        sites = crossed if len(crossed.ids) else stopped if len(stopped.ids) else self._least_resolved()
         errors = self._errors(sites := self._typical(sites))
         velocity, died = float(errors.mean()), False
+        if (measured := self._measured(crossed)) is not None and abs(measured - velocity) < _SCATTER:
+            velocity = measured
         if len(stopped.ids):
             stopped = self._typical(stopped)
             at_stops = self._errors(stopped) if len(crossed.ids) else errors
             if died := bool(np.abs(at_stops).max() > _FATAL):
                 self._warn_of_death(stopped.take(np.abs(at_stops).argmax(keepdims=True)))
-        if len(crossed.ids) and abs(velocity) > (accuracy or _WARNING) and not (died or accuracy):
+        if len(crossed.ids) and abs(velocity) > _WARNING and not (died or accuracy):
             self._warn_of_speed(sites.take(np.abs(errors).argmax(keepdims=True)), velocity)
         return {"velocity": velocity}
 
@@ -126,6 +129,30 @@ class SpeedWatch(Observer):
         sites = sites._replace(normals=slopes[:, :, 0])
         slowness = self._speeds[elements] * np.sqrt(sites.along_normals(sites.diffusivities))
         return self._gathered(sites.take(np.flatnonzero(slowness > _SLOWNESS)))
+
+    def _measured(self, crossed: Sites) -> float | None:
+        """The error of the run's own wave, if that was plane in uniform tissue, after its start and before its end."""
+        if (
+            len(crossed.ids) < 8
+            or np.ptp(crossed.tags)
+            or not np.allclose(crossed.diffusivities, crossed.diffusivities[0])
+        ):
+            return None
+        wave, (first, last) = self._waves[crossed.tags[0]], np.quantile(crossed.arrivals, [0, 1])
+        settling = max(wave.rise, wave.speed**-2)
+        first, last = first + max(8 * settling, 0.15 * (last - first)), last - max(2 * settling, 0.1 * (last - first))
+        sites = crossed.take(np.flatnonzero((first < crossed.arrivals) & (crossed.arrivals < last)))
+        if len(sites.ids) < 6:
+            return None
+        places = sites.places @ np.linalg.inv(np.linalg.cholesky(sites.diffusivities[0])).T
+        places, times = places - places.mean(axis=0), sites.arrivals - sites.arrivals.mean()
+        slope = np.linalg.lstsq(places, times, 1e-3)[0]
+        crossing = np.sqrt(
+            12 * np.median(sites.along_normals(sites.spreads) / sites.along_normals(sites.diffusivities))
+        )
+        crossing /= wave.speed
+        is_plane = np.std(places @ slope - times) < crossing / 2 and np.ptp(times) > 4 * crossing
+        return float(1 / (wave.speed * np.linalg.norm(slope)) - 1) if is_plane else None
 
     def _stopped(self) -> Sites:
         """Where the wave has long been due in an excitable neighbour."""
@@ -200,7 +227,7 @@ class SpeedWatch(Observer):
         time, membrane = self._integrator.span, self.membranes[site.tags[0]]
         of_step = step_error(membrane, time)
         if of_step / error > 0.5:
-            shorter = time.actual_step * (0.01 / abs(of_step)) ** (1 / max(time.order, 1.5 - 0.5 * (time.order < 2)))
+            shorter = time.actual_step * (0.01 / abs(of_step)) ** (1 / time.order)
             return f"the step of {time.actual_step:g} is too long. Use TIMESTEP {shorter:.1g}, or ACCURACY 0.02"
         return (
             f"{self._lengths(site)}. Use ACCURACY 0.02, smaller elements or a higher degree; "
