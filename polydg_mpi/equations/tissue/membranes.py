@@ -177,10 +177,12 @@ class Membranes:
         return moments
 
     def _advance_subscales(self, p: Population, u: Floats, current: Floats, moments: Floats, time: float) -> None:
-        elements, linear = p.points.elements, self.simulation.couplings(time)[0].matrix.conforming
+        elements, simulation = p.points.elements, self.simulation
         capacities, gains = self._capacities[elements], self._gains[elements, 0]
-        slopes, degrees = u[elements, 1 : linear.shape[1]], self.simulation.space.degrees[elements]
-        rates = fading_rates(linear[elements, 1:, 1:], slopes, degrees) / capacities
+        slopes, degrees = u[elements, 1 : simulation.part.dimension + 1], simulation.space.degrees[elements]
+        stiffnesses = (coupling.matrix.conforming[elements, 1:, 1:] for coupling in simulation.couplings(time))
+        # The bidomain's two conductivities act in series.
+        rates = 1 / sum(capacities / (fading_rates(own, slopes, degrees) + 1e-100) for own in stiffnesses)
         projected = p.points.values(moments)
         advance_subscales(p.subscales, p.points.starts, current, projected, gains, capacities, rates, self.step)
 

@@ -22,8 +22,9 @@ BLOCKED = -1.0
 
 # The excited end, the first mark, the second and the whole chain, in the front's widths or in elements.
 _IN_WIDTHS, _IN_ELEMENTS = np.array([5, 13, 20, 25]), np.array([2, 5, 8, 10])
-_FINEST = 0.2  # shares of the front's width and degree below which smaller elements change nothing
-_SHORTEST = 0.01  # likewise, steps as a share of the upstroke's time, for a scheme of second order
+_FINEST = 0.1  # widths of the front for each degree, below which smaller elements change nothing
+_COARSEST = 40  # widths beyond which larger elements are as hopeless, and take long to cross
+_SHORTEST = 0.03  # likewise, steps as a share of the upstroke's time, for a scheme of second order
 _SLOWEST = 0.15  # a wave below this share of its speed counts as blocked
 
 
@@ -37,9 +38,9 @@ def speed_error(patch: Patch, membrane: Membrane, time: Time) -> float:
     wave = membrane.wave
     assert wave is not None
     width, step = max(wave.width, 1 / wave.speed), time.actual_step
-    shortest = _SHORTEST * wave.rise * (1 if time.order > 1 else 0.25)
-    if (size := patch.spacing * patch.reach) < (finest := _FINEST * wave.width * patch.degree / 2):
-        patch, size = patch.scaled(finest / size), finest
+    shortest = _SHORTEST * wave.rise * (1 if time.order > 1 else 0.1)
+    size = float(np.clip(given := patch.spacing * patch.reach, _FINEST * wave.width * patch.degree, _COARSEST * width))
+    patch = patch if size == given else patch.scaled(size / given)
     excited, *marks, links = np.ceil(np.maximum(_IN_WIDTHS * width, _IN_ELEMENTS * size) / patch.spacing).astype(int)
     chain = _Chain(patch, membrane, links, max(step, shortest))
     start = np.where(np.arange(links) < excited, excited_potential(membrane.cell) - chain.rest, 0.0)

@@ -21,7 +21,7 @@ _WARNING = 0.05
 _SAMPLE, _SITES = 500, 3
 _SLOWNESS = 0.3  # arrival times with a flatter slope than this share of a wave's are those of a stimulus
 _PATIENCE = 8  # a wave has stopped if the next element is this many times overdue
-_SCATTER = 0.1  # walls and luck move the speed by less; if the run's differs by more, the tissue was not at rest
+_SCATTER = 0.1  # walls and luck add less to a patch's error; a run that has more was not in tissue at rest
 _FATAL = 0.1  # a wave that stops where its speed is this wrong has stopped for lack of resolution
 
 
@@ -87,7 +87,7 @@ class SpeedWatch(Observer):
         sites = crossed if len(crossed.ids) else stopped if len(stopped.ids) else self._least_resolved()
         errors = self._errors(sites := self._typical(sites))
         velocity, died = float(errors.mean()), False
-        if (measured := self._measured(crossed)) is not None and abs(measured - velocity) < _SCATTER:
+        if (measured := self._measured(crossed)) is not None and abs(measured) < abs(velocity) + _SCATTER:
             velocity = measured
         if len(stopped.ids):
             stopped = self._typical(stopped)
