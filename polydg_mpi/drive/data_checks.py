@@ -32,6 +32,11 @@ def check_data(part: Part, model: Model, time: float, everything: bool) -> None:
                 is_used = np.isin(patches.materials, list(model.binder.along_fibres))[:, None]
                 lacking = (fibres(patches, time, finite=False) == 0) & is_used
                 fibres.refuse(patches, lacking, time, "has length 0", "Give each cell a direction")
+            if sheets := model.binder.given.get("sheets"):
+                is_used = np.isin(patches.materials, list(model.binder.along_sheets))[:, None]
+                flat = (sheets(patches, time, finite=False) <= 0) & is_used
+                cause = "has a sheet direction that is 0 or parallel to the fibres"
+                sheets.refuse(patches, flat, time, cause, "Give each cell one that crosses its fibres")
             for transport in transports:
                 if not transport.diffusion.unknowns:
                     semi_definite(transport.diffusion, patches, time)

@@ -25,8 +25,13 @@ class Arrays:
         self._components = {name: array.components for name, array in facts.arrays.items()}
 
     def named(self, name: str) -> np.ndarray:
-        """The array that a `CellArray` names."""
+        """The array that a `CellArray` names. Directions may be two, if no array has that whole name."""
         if len(alike := [name] if name in self._components else spellings(name, self._components)) != 1:
+            if self._as_directions and not alike and len(name.split()) == 2:
+                along, sheet = map(self.named, name.split())
+                if along.shape != sheet.shape or along.ndim != 1:
+                    raise InputError(f"'{name}' are not two vectors of one size. Name the fibres, then the sheets")
+                return np.stack([along, sheet])
             known = ", ".join(self._components) or "none"
             raise InputError(
                 f"{self._facts.source} has no cell array '{name}', and no point array. Its arrays: {known}. "
@@ -124,7 +129,7 @@ def _applied(operation: str, operands: list[np.ndarray]) -> np.ndarray:
 def array_words(data: Any) -> Iterator[str]:
     """The words in a problem's data that may name arrays."""
     if isinstance(data, CellArray):
-        yield array_word(data.name)
+        yield from map(array_word, [data.name, *data.name.split()])
     elif isinstance(data, str | Expression):
         yield from words(data) if isinstance(data, str) else deferred_words(data)
     else:

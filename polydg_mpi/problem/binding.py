@@ -1,6 +1,6 @@
 """A user's numbers, texts, functions and tables, as fields on a mesh."""
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from numbers import Real
 from typing import Any
@@ -24,6 +24,8 @@ from polydg_mpi.problem.tags import Tags
 Shaper = Callable[[np.ndarray, int], Any]
 """From a formula as it was given, and its material, to the one that is used. Raises InputError if it does not fit."""
 
+_PARALLEL = 1e-8  # the squared sine of an angle that the digits of a file cannot tell from 0
+
 
 class Binder:
     """Makes fields, and keeps them by name in `given`. A steady problem has no `start` time, and t = 0."""
@@ -39,6 +41,7 @@ class Binder:
         self.given: dict[str, Field] = {}
         self.along_fibres: set[int] = set()
         """The materials whose conductivity uses their fibres."""
+        self.along_sheets: set[int] = set()
         self._arrays, self._shadowed = Arrays(facts), set[str]()
         self.zero = self.table(dict.fromkeys(facts.materials, 0.0), "the default 0")
         self.samples: dict[str, Any] = {"z": 0.0, "t": start or 0.0, "tag": float(next(iter(facts.materials)))}
@@ -106,32 +109,54 @@ class Binder:
                 raise InputError(f"{field.origins[tag]}: not a positive number in material {tag}. Give one constant")
         return {tag: float(formula.item().value) for tag, formula in field.formulas.items()}
 
-    def conductivity(self, data: Data, name: str, fibres: Data) -> Field:
-        """From a scalar, a diagonal, a tensor, or [along, across] where there are fibres."""
+    def conductivity(self, data: Data, name: str, fibres: Data, absent: Collection[int] = ()) -> Field:
+        """From a scalar, a diagonal, a tensor, or [along, across] where there are fibres; 0 in the `absent` materials.
+
+        Where there are sheets too, it may be [along, sheet, normal]: Σ = σf ffᵀ + σs ssᵀ + σn (I − ffᵀ − ssᵀ).
+        """
         d, unit = self.facts.dimension, np.eye(self.facts.dimension)
         directions, anisotropic = self._directions(fibres), set()
 
+        def projector(direction: np.ndarray) -> np.ndarray:
+            return np.outer(direction[:d], direction[:d]) / formula_array(sum(direction**2))
+
         def tensor(formula: np.ndarray, tag: int) -> Any:
-            if formula.shape == (2,) and tag in directions:
+            if tag in absent:
+                return 0 * unit
+            if tag in directions and formula.shape in ((2,), (1 + len(directions[tag]),)):
                 anisotropic.add(tag)
                 self.along_fibres.add(tag)
-                along = directions[tag][:d]
-                projector = np.outer(along, along) / formula_array(sum(directions[tag] ** 2))
-                return formula[1:] * unit + (formula[:1] - formula[1:]) * projector
+                along, sheet, least = directions[tag][0], directions[tag][-1], formula[-1:]
+                total = least * unit + (formula[:1] - least) * projector(along)
+                if len(formula) == 2:
+                    if len(directions[tag]) == 2:
+                        self.monitor.notice(
+                            f"The {name} of material {tag} is [along, across], so it ignores the sheets"
+                        )
+                    return total
+                self.along_sheets.add(tag)
+                sheet = sheet - along * formula_array(sum(along * sheet) / sum(along**2))
+                return total + (formula[1:2] - least) * projector(sheet)
             if formula.shape not in ((), (d,), (d, d)):
                 need = ", which as [along, across] need fibres" * (formula.shape == (2,))
+                other = "; or fibres and sheets, for [along, sheet, normal]" * (formula.shape == (3,))
                 raise InputError(
                     f"there are {_described(formula.shape)}{need}, and the mesh is {d}D. "
-                    f"Give one value, a diagonal of {d}, or a {d} × {d} tensor"
+                    f"Give one value, a diagonal of {d}, or a {d} × {d} tensor{other}"
                 )
             if tag in directions and formula.shape:
                 anisotropic.add(tag)
-                self.monitor.notice(f"The {name} of material {tag} is not [along, across], so it ignores the fibres")
+                hint = ". For [along, sheet, normal], give a sheet direction after the fibres'" * (
+                    formula.shape == (3,)
+                )
+                self.monitor.notice(
+                    f"The {name} of material {tag} is not [along, across], so it ignores the fibres{hint}"
+                )
             return formula if formula.ndim == 2 else formula * unit
 
-        default = self.zero.map(lambda _: unit)
+        default = self.table({tag: unit * (tag not in absent) for tag in self.facts.materials}, "the default 1")
         assigned = self.materials.assign(data, name)
-        if assigned and (missing := sorted(self.facts.materials.keys() - assigned.keys())):
+        if assigned and (missing := sorted(self.facts.materials.keys() - assigned.keys() - {*absent})):
             self.monitor.notice(f"No {name} is given for material {', '.join(map(str, missing))}, so it is 1 there")
         field = self._field(data, name, default, tensor) or default
         if directions and not anisotropic:
@@ -150,14 +175,26 @@ class Binder:
         return check
 
     def _directions(self, fibres: Data) -> dict[int, np.ndarray]:
+        """By material, (1, axis) the fibres, or (2, axis) the fibres and the sheets."""
+
         def check(formula: np.ndarray, tag: int) -> Any:
-            return formula if formula.shape == (3,) else self._shaped((self.facts.dimension,))(formula, tag)
+            rows = formula if formula.ndim == 2 and len(formula) == 2 else formula[None]
+            if rows.shape[1:] != (3,):
+                self._shaped((self.facts.dimension,))(rows[0, ...], tag)
+            return rows
+
+        def spread(along: np.ndarray, sheet: np.ndarray) -> Any:
+            """Positive where the two span a plane."""
+            return (1 - _PARALLEL) * sum(along**2) * sum(sheet**2) - sum(along * sheet) ** 2
 
         directions = self._formulas(self.materials.assign(fibres, "fibres"), check, Arrays(self.facts, True))
         if directions:
-            lengths = {tag: formula_array(sum(directions.get(tag, np.ones(1)) ** 2)) for tag in self.facts.materials}
+            ones = dict.fromkeys(self.facts.materials, formula_array(1.0))
+            lengths = ones | {tag: formula_array(sum(rows[0] ** 2)) for tag, rows in directions.items()}
             origins = {tag: entry.origin for tag, entry in self.materials.assign(fibres, "fibres").items()}
             self.given["fibres"] = require_given(Field(lengths, dict.fromkeys(lengths, "fibres") | origins))
+            if spreads := {tag: formula_array(spread(*rows)) for tag, rows in directions.items() if len(rows) == 2}:
+                self.given["sheets"] = require_given(Field(ones | spreads, self.given["fibres"].origins))
         return directions
 
     def _field(self, data: Data, name: str, default: Field | None, shaper: Shaper, key: str = "") -> Field | None:

@@ -139,6 +139,7 @@ class Problem:
         initial: its value at the start, or Newton's first guess; if absent, from `exact`.
         boundary: its conditions, by face tag. Faces without one have zero flux.
         fibres: a direction or a CellArray. Where it is given, a diffusion of two entries is [along, across].
+            With a pair of them, the fibres and the sheets, one of three entries is [along, sheet, normal].
         source_fields, exact_fields, initial_fields, boundary_fields: the same by the name of any field. They win.
         domains: the material tags on which an unknown lives, by its name, if not on all.
     """

@@ -73,6 +73,17 @@ def _datum(line: Line, deck: Deck, values: Values) -> Any:
     return values.tensor(line) if is_vector else values.scalar(line)
 
 
+def _directions(line: Line, values: Values) -> Any:
+    """The fibres, or the fibres and the sheets. Plain words may also be one array's name, which only the mesh knows."""
+    first, rest = line.split()
+    if not rest.text or not any(text.startswith(tuple("[\"'“‘„")) for text in (line.text, rest.text)):
+        return values.tensor(line) if line.text.startswith("[") else CellArray(line.name())
+    if rest.split()[1].text:
+        line.misused("there are more than two directions")
+    parts = replace(line, text=first), rest
+    return [values.tensor(part) if part.text.startswith("[") else CellArray(part.name()) for part in parts]
+
+
 def _coefficients(deck: Deck, values: Values, data: dict[str, Any]) -> None:
     declared = keywords_of(deck.kind)
     for keyword, entry in declared.items():
@@ -81,7 +92,7 @@ def _coefficients(deck: Deck, values: Values, data: dict[str, Any]) -> None:
             deck.required(keyword, f"{a_problem(deck.problem)} needs {entry.metadata.get('need', 'it')}")
     for line in deck.all("FIBR", *declared):
         if line.keyword == "FIBR":
-            attribute, value = "fibres", values.tensor(line) if line.text.startswith("[") else CellArray(line.name())
+            attribute, value = "fibres", _directions(line, values)
         else:
             _require_unknown(line, deck)
             attribute, read = declared[line.keyword].name, declared[line.keyword].metadata.get("read")

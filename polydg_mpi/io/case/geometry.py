@@ -187,7 +187,8 @@ def build_geometry(deck: Deck, values: Values) -> Geometry:
         line.fail(f"the distance is {merge:g}. Use 0 or more")
     regions = [(line, values.scalar(line, (*AXES, "tag", ARRAYS))) for line in deck.all("REGION")]
     faces = [(line, values.scalar(line, (*AXES, "tag"))) for line in deck.all("FACES")]
-    fibres = {array_word(line.name()) for line in deck.all("FIBR")} - values.names.keys()
+    named = (name for line in deck.all("FIBR") for name in (line.name(), line.split()[0], line.split()[1].text))
+    fibres = {array_word(name.strip("\"'")) for name in named if name} - values.names.keys()
     conditions = [line.subject for line in deck.all(*deck.keywords) if line.kind.subject == "boundary"]
     return Geometry(
         path=path,
