@@ -87,7 +87,7 @@ class Files:
         further = {
             "run.log": type(monitor).log_to is not Monitor.log_to,
             "errors.csv": model.exact,
-            "probes.csv": output.probes,
+            "probes.csv": output.probes or model.extension.traces,
             "adaptivity.csv": settings.adapt,
         }
         return ["summary.json", *(fields if output.save_fields else ()), *(name for name in further if further[name])]

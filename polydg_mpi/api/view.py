@@ -48,8 +48,7 @@ class View:
         """That of a simulation's fields."""
         model = simulation.model
         exact = [model.exact[name] for name in model.parts[model.main] if name in model.exact]
-        transports = {name: model.transports.get(parts[0]) for name, parts in model.parts.items()}
-        domains = {name: t.materials for name, t in transports.items() if t and t.materials}
+        domains = {name: materials for name, parts in model.parts.items() if (materials := model.domain(parts[0]))}
         return cls(simulation.space, functions, exact=exact, gradient=requests.gradient, domains=domains, **others)
 
     @cached_property

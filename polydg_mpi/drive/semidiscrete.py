@@ -9,6 +9,7 @@ collective.
 import numpy as np
 
 from polydg_mpi.arrays import Floats, Ints
+from polydg_mpi.drive.massless import Massless
 from polydg_mpi.drive.newton import Newton, NewtonFailure
 from polydg_mpi.drive.nonlinear_terms import NonlinearTerms
 from polydg_mpi.drive.null_space import NOTICEABLE, NullSpace
@@ -29,6 +30,7 @@ class Semidiscrete:
     Attributes:
         mass: m, (component, element).
         timed, constraints: the components with and without it.
+        massless: the elements in which a timed component has none, if there are any.
         incompatibility: the largest share of the data of a floating constraint that did not balance.
     """
 
@@ -39,6 +41,7 @@ class Semidiscrete:
         self.mass = np.array([simulation.per_element(model.mass[n]) if n in model.mass else none for n in names])
         self.timed = [row for row, name in enumerate(names) if name in model.mass]
         self.constraints = [row for row, name in enumerate(names) if name not in model.mass]
+        self.massless = Massless(simulation) if any(0 in table.values() for table in model.mass.values()) else None
         self.incompatibility = 0.0
         self.nonlinear = NonlinearTerms(simulation) if model.is_nonlinear else None
         self._newton, self._settler = (
@@ -140,12 +143,16 @@ class Semidiscrete:
         Preconditioners are made for the `usual` shift. The (element, mode, mode) blocks are the first component's.
         """
         out, strategy = np.zeros_like(b), self.simulation.strategy
+        if self.massless:  # where a component has no equation, this one keeps it at 0
+            shift, usual = shift + self.massless.absent, None if usual is None else usual + self.massless.absent
         for rows in groups or self._groups:
             solver = self._solver(rows, time, shift if usual is None else usual)
             solver.system.shift = shift[rows]
             solver.system.blocks = {} if blocks is None else {(0, 0): blocks}
             scale = self.simulation.norm(guess if self.simulation.model.combinations else guess[rows])
             out[rows] = solver.solve(b[rows], scale, guessed * strategy.reduction)
+        if self.massless:
+            out[self.massless.absent] = 0
         return out
 
     def damped(self, b: Floats, time: float, shift: Floats) -> Floats:
@@ -162,6 +169,8 @@ class Semidiscrete:
 
     def settle(self, x: Floats, time: float) -> None:
         """Make the constraints agree with the other components, in place."""
+        if self.massless and self.massless.any_follow:
+            x += self.massless.change(self.load(time) - self.linear(x, time), x, self.couplings(time))
         if not self.constraints:
             return
         load, no_shift = self._constraint_loads(time), 0 * self.mass
@@ -223,6 +232,8 @@ class Semidiscrete:
         """The degrees have changed, and with them the blocks of these elements."""
         for newton in filter(None, (self._newton, self._settler)):
             newton.forget()
+        if self.massless:
+            self.massless.forget()
         self._solvers = {rows: kept for rows, kept in self._solvers.items() if list(rows) in self._groups}
         for solver, _, _ in () if self.varies_in_time else self._solvers.values():
             solver.refresh(elements)

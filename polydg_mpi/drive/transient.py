@@ -74,7 +74,11 @@ class Transient:
         """The unknowns, their combinations and the chosen states, as in `Model.fields`."""
         model = self.simulation.model
         states = [name for name in self.requests.names if name in model.states]
-        return model.fields(self.integrator.result()) | {name: self.integrator.state(name) for name in states}
+        fields = model.fields(self.integrator.result())
+        for name in model.combinations:
+            if materials := model.domain(name):
+                fields[name][~np.isin(self.simulation.part.element_materials, list(materials))] = 0
+        return fields | {name: self.integrator.state(name) for name in states}
 
     def advance(self, until: float = np.inf) -> None:
         """Take one step; see `Integrator.advance`."""

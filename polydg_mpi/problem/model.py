@@ -35,12 +35,14 @@ class Extension:
     Attributes:
         states: further fields, which live at quadrature points.
         outputs: further names that OUTPUT takes.
+        traces: the names of its own columns beside the probes'.
         method, scheme, tolerance: what `auto` means for it, if not the usual.
         states_per_point: the most states that a point has, for the estimate of memory.
     """
 
     states: Sequence[str] = ()
     outputs: Sequence[str] = ()
+    traces: Sequence[str] = ()
     method: str | None = None
     scheme = "auto"
     tolerance: float | None = None
@@ -85,7 +87,7 @@ class Model:
 
     Attributes:
         transports: L_k, by what it acts on.
-        mass: m, by material.
+        mass: m, by material. Where it is 0, the component follows the others at once.
         combinations: the weights w of further fields that are sums of components.
         bounds: the range that the true solution is known to keep.
         no_estimate: why its error cannot be estimated, if so.
@@ -172,6 +174,14 @@ class Model:
     def weights(self, name: str) -> Weights:
         """Those of a component or a combination."""
         return self.combinations.get(name) or {self.components.index(name): 1.0}
+
+    def domain(self, name: str) -> frozenset[int] | None:
+        """The materials on which a component or a combination lives; None for all."""
+        if name in self.transports or name not in self.components:
+            return self.transports[name].materials if name in self.transports else None
+        row = self.components.index(name)
+        domains = [transport.materials for own, transport in self.transports.items() if row in self.weights(own)]
+        return frozenset().union(*filter(None, domains)) if domains and all(domains) else None
 
     def fields(self, x: Floats) -> dict[str, Floats]:
         """The unknowns and combinations by name: (element, mode), or (axis, element, mode) for a vector."""

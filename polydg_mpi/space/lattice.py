@@ -51,6 +51,14 @@ class Lattice:
         lattice.points = np.ascontiguousarray(part.tiling.centres(lattice.tiles).T)
         return lattice
 
+    @classmethod
+    def of_points(cls, space: Space, elements: Ints, points: Floats) -> "Lattice":
+        """With these (axis, point) points in their ascending (point,) elements, and neither tiles nor cells."""
+        lattice = cls.__new__(cls)
+        lattice.space, lattice.points = space, np.ascontiguousarray(points)
+        lattice.starts = offsets(np.bincount(elements, minlength=space.part.n_elements))
+        return lattice
+
     def _of_simplices(self, levels: Ints) -> tuple[Floats, Ints, Ints, Ints]:
         """The attributes `points`, `tiles`, `cells` and `parents`, with each edge cut into (simplex,) levels."""
         pieces = [self._corners(np.flatnonzero(levels == 1))]
@@ -105,8 +113,8 @@ class Lattice:
     def largest_swings(self) -> Floats:
         """(element,) the most that √|K| (u − mean) can be at the points, for coefficients of norm 1."""
         space = self.space
-        out = np.empty(space.part.n_elements)
-        for elements in np.array_split(np.arange(len(out)), self.points.shape[1] * space.size // 1_000_000 + 1):
+        out, shown = np.zeros(space.part.n_elements), np.flatnonzero(np.diff(self.starts))
+        for elements in np.array_split(shown, self.points.shape[1] * space.size // 1_000_000 + 1):
             counts: Ints = np.diff(self.starts)[elements]
             transforms = space.transforms[elements * (not space.simplicial)]
             squares = (self.sample(np.ascontiguousarray(transforms[:, 1:]), elements) ** 2).sum(axis=0)

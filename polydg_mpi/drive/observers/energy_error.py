@@ -26,7 +26,8 @@ class EnergyError(Observer):
         if integrator.has_finished or integrator.count % (4 if span.is_auto else ceil(span.steps / _SAMPLES)) == 0:
             with simulation.monitor.phase("errors"):
                 parts = simulation.errors(main, integrator.levels[0], integrator.time)
-                total = 2 * parts.energy / integrator.equations.mass[0] + self.quartic * parts.fourth
+                mass = integrator.equations.mass[0]
+                total = 2 * parts.energy / np.where(mass > 0, mass, np.inf) + self.quartic * parts.fourth
                 self.samples.append([integrator.time, float(simulation.comm.sum(total.sum()))])
 
     def summarise(self, summary: dict[str, Any]) -> None:

@@ -45,7 +45,7 @@ def probe_points(part: Part, probes: Mapping[str, Any]) -> Floats:
 class Probes(Observer):
     """`rows` has the time, and then each scalar of the `fields` at each probe, for every step so far.
 
-    The `threshold` is that of the `main` field's activation times.
+    The `threshold` is that of the `main` field's activation times. Columns from `add_traces` come last.
     """
 
     def __init__(
@@ -60,19 +60,29 @@ class Probes(Observer):
         self.rows: list[list[float]] = []
         self._scalars: dict[str, list[str]] = {main: [main]}
         self.points = probe_points(space.part, probes)
-        self._located = Located(space, self.points) if probes else None
+        self.located = Located(space, self.points) if probes else None
+        self._further: dict[str, str] = {}
+        self._measures: list[Callable[[], Floats]] = []
+
+    def add_traces(self, meanings: Mapping[str, str], measure: Callable[[], Floats]) -> None:
+        """Before the first row: further columns, as name → what it holds, whose (column,) values `measure` gives."""
+        self._further |= meanings
+        self._measures.append(measure)
 
     def record(self, time: float) -> None:
-        if self._located is not None:
+        values = []
+        if self.located is not None:
             fields = {name: u if u.ndim == 3 else u[None] for name, u in self._fields().items()}
             self._scalars = {name: component_names(name, len(u)) for name, u in fields.items()}
-            values = [self._located.values(scalar) for u in fields.values() for scalar in u]
+            values = [self.located.values(scalar) for u in fields.values() for scalar in u]
+        if values := values + [measure() for measure in self._measures]:
             self.rows.append([time, *np.concatenate(values).tolist()])
 
     @property
     def header(self) -> list[str]:
         scalars = chain(*self._scalars.values())
-        return ["time", *(name if own == self._main else f"{name}.{own}" for own in scalars for name in self.names)]
+        names = (name if own == self._main else f"{name}.{own}" for own in scalars for name in self.names)
+        return ["time", *names, *self._further]
 
     def columns(self) -> dict[str, Floats]:
         return dict(zip(self.header, np.transpose(self.rows)))
@@ -111,7 +121,8 @@ class Probes(Observer):
     def _meanings(self) -> list[str]:
         """What each column after the time holds, whatever the probes are called."""
         places = [" ".join(f"{x:.12g}" for x in point) for point in self.points]
-        return [f"{scalar} at {place}" for scalar in chain(*self._scalars.values()) for place in places]
+        own = [f"{scalar} at {place}" for scalar in chain(*self._scalars.values()) for place in places]
+        return [*own, *self._further.values()]
 
     def _activation(self, times: Floats, trace: Floats) -> float | None:
         if self._threshold is None or len(self._scalars[self._main]) > 1 or not (known := np.isfinite(trace)).any():

@@ -155,12 +155,16 @@ class EqualSteps(Integrator):
         if blocks is not None:
             b[0] -= np.einsum("eij,ej->ei", blocks, guess[0])
         shift, supply = self._usual_shift if formula is self.formula else self._shift(formula), b[:, :, :1] / theta
-        if theta < 1 and not (equations.constraints or equations.varies_in_time or equations.nonlinear):
+        following = equations.massless.following if equations.massless and equations.massless.any_follow else None
+        is_plain = following is None and not (equations.constraints or equations.varies_in_time or equations.nonlinear)
+        if theta < 1 and is_plain:
             b -= equations.linear(combination((theta, 1 - theta), [guess, levels[0]]), end)  # one product for both
             b /= theta
         else:
             if theta < 1:
                 b[timed] = (b - (1 - theta) * equations.apply(levels[0], now))[timed] / theta
+            if following is not None:  # as a mean over the step, their equation would ring for ever
+                b[following] = equations.load(end)[following]
             if equations.nonlinear:
                 return equations.implicit(b, guess, (now, end), shift, None, len(levels) == 3)
             b -= equations.linear(guess, end)
