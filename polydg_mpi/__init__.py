@@ -24,6 +24,8 @@ if TYPE_CHECKING:
     from polydg_mpi.equations.tissue.cells import CellModel as CellModel
     from polydg_mpi.equations.tissue.cells import cell_model as cell_model
     from polydg_mpi.equations.tissue.cells.cellml import load_cellml as load_cellml
+    from polydg_mpi.equations.tissue.protocols import Electrode as Electrode
+    from polydg_mpi.equations.tissue.protocols import Stimulus as Stimulus
     from polydg_mpi.equations.waves import Waves as Waves
     from polydg_mpi.errors import InputError as InputError
     from polydg_mpi.errors import PolyDGError as PolyDGError
@@ -73,6 +75,7 @@ _HOMES = {
     "equations.poroelasticity": "Poroelasticity",
     "equations.tissue.cells": "CellModel cell_model",
     "equations.tissue.cells.cellml": "load_cellml",
+    "equations.tissue.protocols": "Electrode Stimulus",
     "equations.waves": "Waves",
     "errors": "InputError PolyDGError SolverError",
     "io.data": "add_data",

@@ -14,6 +14,7 @@ NOT_REACHED = 4
 """The status of a run that has not met its ACCURACY."""
 
 _CAUSES = {"space": "the elements", "time": "the step"}
+_MOST_BEATS = 3  # the last ones of each probe are shown
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -93,7 +94,13 @@ def _report(summary: Mapping[str, Any], folder: Path, has_waves: bool) -> Iterat
         probe = (probe if activates else probe | {"activation": None}) | (
             {"stress": None} if "von_mises" in probe else {}
         )
-        yield "probe", f"{name}: {_listed(probe, '.6g')}"
+        yield "probe", f"{name}: {_listed(probe | {'beats': None}, '.6g')}"
+        beats = probe.get("beats", [])
+        for number, beat in list(enumerate(beats, 1))[-_MOST_BEATS:]:
+            if len(beats) > 1 or beat["apd"] is not None:
+                yield f"  beat {number}", _listed(beat, ".6g")
+    for name, electrode in summary.get("ecg", {}).items():
+        yield "ECG", f"{name}: {_listed(electrode, '.6g')}"
     memory = f"{max(summary['peak_memory_mb']):,.0f} MB" + " on the largest rank" * (summary["ranks"] > 1)
     yield "cost", f"{duration(summary['seconds']['total'])}, {memory}"
     solution = summary.get("files", {}).get("solution")

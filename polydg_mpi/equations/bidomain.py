@@ -22,6 +22,7 @@ class Bidomain(Tissue):
     """The equations of both potentials, with u = phi_i − phi_e.
 
     `source` and `boundary` hold for both; `source_fields` and `boundary_fields` name "phi_i" or "phi_e", and win.
+    A material without cells is a bath, in which phi_e alone lives.
     """
 
     name: ClassVar[str] = "bidomain"
@@ -33,8 +34,8 @@ class Bidomain(Tissue):
     def define(self, form: "WeakForm") -> None:
         from polydg_mpi.equations.tissue.model import TissueData
 
-        tissue, transports = TissueData(self, form._binder), {}
-        for name, side, sign in (("phi_i", "intracellular", 1), ("phi_e", "extracellular", -1)):
-            conductivity = tissue.binder.conductivity(getattr(self, side), side, self.fibres)
-            transports[name] = tissue.transport(name, conductivity, sign)
-        form._ready_made = tissue.model(["u", "phi_e"], transports, phi_i={0: 1.0, 1: 1.0})
+        tissue = TissueData(self, form._binder)
+        inside = tissue.binder.conductivity(self.intracellular, "intracellular", self.fibres, tissue.bath)
+        outside = tissue.binder.conductivity(self.extracellular, "extracellular", self.fibres)
+        transports = {"phi_i": tissue.transport("phi_i", inside), "phi_e": tissue.transport("phi_e", outside, -1)}
+        form._ready_made = tissue.model(["u", "phi_e"], transports, inside, phi_i={0: 1.0, 1: 1.0})

@@ -27,4 +27,4 @@ class Monodomain(Tissue):
 
         tissue = TissueData(self, form._binder)
         diffusion = tissue.binder.conductivity(self.diffusion, "diffusion", self.fibres)
-        form._ready_made = tissue.model(["u"], {"u": tissue.transport("u", diffusion)})
+        form._ready_made = tissue.model(["u"], {"u": tissue.transport("u", diffusion)}, diffusion)

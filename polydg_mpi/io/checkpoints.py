@@ -25,7 +25,7 @@ from polydg_mpi.io.folder import PARTIAL, remove
 from polydg_mpi.monitor import Monitor
 from polydg_mpi.parallel import Comm, by_rank, find_owners, positions
 
-FORMAT_VERSION = 4
+FORMAT_VERSION = 5
 KEPT = 3
 BLOCK_VALUES = 1 << 22
 """About this many values make a block, so that several ranks can share the reading of what one rank wrote."""

@@ -1,108 +1,106 @@
-"""Maps of activation time and action-potential duration, updated at every step."""
+"""The activation, repolarisation and duration of each beat: as maps, and at the probes."""
+
+import sys
+from itertools import chain, pairwise
+from typing import Any
 
 import numpy as np
 
-from polydg_mpi.arrays import Bools, Floats, Ints
+from polydg_mpi.arrays import Floats
 from polydg_mpi.drive.observers.observer import Observer
-from polydg_mpi.drive.records import Archive, Archived, pack, unpack
+from polydg_mpi.drive.observers.probes import Probes
+from polydg_mpi.drive.records import Archive, Archived, unpack
 from polydg_mpi.drive.time_step.integrator import Integrator
-from polydg_mpi.jit import kernel
+from polydg_mpi.equations.tissue.beats import Beats
+from polydg_mpi.equations.tissue.scales import Scales
+from polydg_mpi.monitor import Monitor
 from polydg_mpi.space.lattice import Lattice
+
+MOST_MAPPED = 32  # beats; each takes three arrays in every later frame
 
 
 class ActivationMaps(Observer):
-    """At the lattice's points: when u first exceeded the threshold, linearly interpolated in time, or NaN.
+    """At the lattice's points: the first activation; or for `every_beat`, its three maps, as apd, apd_2, apd_3, …."""
 
-    With the (element,) resting potentials, also the time from then until u has fallen 90% of the way from its peak
-    to rest. `maps` is (3, point): activation, peak and duration.
-    """
-
-    def __init__(self, lattice: Lattice, threshold: float, resting: Floats | None) -> None:
-        self.lattice, self.space, self.threshold, self.resting = lattice, lattice.space, threshold, resting
-        self.maps = np.full((3, lattice.points.shape[1]), np.nan)
-        self._reach = lattice.largest_swings()
-        self._settings = [threshold, resting is not None]
-        self._recount()
-
-    def _recount(self) -> None:
-        """Find the elements that have points yet to activate, and points yet to recover."""
-        starts, unknown = self.lattice.starts[:-1], np.isnan(self.maps)
-        waiting, recovering = unknown[0], ~unknown[0] & unknown[2] & (self.resting is not None)
-        self._waiting, self._recovering = (
-            np.logical_or.reduceat(p, starts) if len(p) else p for p in (waiting, recovering)
-        )
-
-    def _record(self, start: float, length: float, old: Floats, new: Floats) -> None:
-        """From (element, mode) u at both ends of a step. Only elements that can reach the threshold are sampled."""
-        space, starts = self.space, self.lattice.starts
-        elements = _candidates(new, self._reach, space.scales, float(self.threshold), self._waiting, self._recovering)
-        if len(elements):
-            values = self.lattice.sample(np.stack([space.series(u, elements) for u in (old, new)], axis=1), elements)
-            resting = np.empty(0) if self.resting is None else self.resting
-            flags = self._waiting, self._recovering
-            _note_crossings(elements, starts, values, start, length, float(self.threshold), resting, self.maps, *flags)
+    def __init__(self, lattice: Lattice, threshold: float, scales: Scales, every_beat: bool, monitor: Monitor) -> None:
+        self.beats, self._monitor = Beats(lattice, threshold, scales, MOST_MAPPED * every_beat), monitor
+        self._settings = [threshold, every_beat]
 
     def observe(self, integrator: Integrator) -> None:
-        started = bool(integrator.count)
-        length, levels = started * integrator.length, integrator.levels
-        self._record(integrator.time - length, length, levels[started][0], levels[0][0])
+        for stretch in integrator.stretches():
+            self.beats.follow(stretch)
 
     def save(self, archive: Archive) -> None:
         archive.header["activation"] = self._settings
-        archive.records["activation"] = pack(np.diff(self.lattice.starts), self.maps)
+        self.beats.save(archive, "beats")
 
     def restore(self, archived: Archived) -> None:
-        if archived.header.get("activation") == self._settings:
-            self.maps = unpack(archived.records["activation"], 3)
-            self._recount()
-        else:
+        if archived.header.get("activation") != self._settings:
             archived.notice_new("The checkpoint lacks these activation maps")
+        elif "beats" in archived.header:  # from format version 5 on
+            self.beats.restore(archived, "beats")
+        else:
+            self.beats.restore_first(*unpack(archived.records["activation"], 3))
 
     def point_data(self) -> dict[str, Floats]:
-        return {"activation": self.maps[0]} | ({} if self.resting is None else {"apd": self.maps[2]})
+        if not self.beats.most:
+            return {"activation": self.beats.times[0, 0]}
+        maps: dict[str, Floats] = {}
+        for number, (activation, repolarisation) in enumerate(self.beats.first(min(self._count(), MOST_MAPPED)), 1):
+            own = {"activation": activation, "repolarisation": repolarisation, "apd": repolarisation - activation}
+            maps |= {name + f"_{number}" * (number > 1): values for name, values in own.items()}
+        return maps
+
+    def summarise(self, summary: dict[str, Any]) -> None:
+        if (count := self._count()) > MOST_MAPPED:
+            self._monitor.notice(f"The maps hold the first {MOST_MAPPED} of {count} beats. A PROBE records them all")
+
+    def _count(self) -> int:
+        return int(self.beats.space.part.comm.max(self.beats.counts.max(initial=1)))
 
 
-@kernel
-def _candidates(u: Floats, reach: Floats, scales: Floats, threshold: float, waiting: Bools, recovering: Bools) -> Ints:
-    found, count = np.empty(len(u), np.int64), 0
-    for element in range(len(u)):
-        squares = 0.0
-        for mode in range(1, u.shape[1] if waiting[element] else 0):
-            squares += u[element, mode] ** 2
-        highest = (u[element, 0] + np.sqrt(squares) * reach[element]) * scales[element]
-        if recovering[element] or (waiting[element] and highest > threshold):
-            found[count], count = element, count + 1
-    return found[:count]
+class BeatsAtProbes(Observer):
+    """Adds `beats` to each probe's summary. Its `activation` becomes that of the first, or None without cells."""
 
+    def __init__(self, probes: Probes, threshold: float, scales: Scales) -> None:
+        located = probes.located
+        assert located is not None
+        order = np.argsort(located.elements, kind="stable")
+        self._probes, self._numbers, self._elements = probes, located.owned[order], located.elements[order]
+        lattice = Lattice.of_points(located.space, self._elements, probes.points[self._numbers].T)
+        self.beats = Beats(lattice, threshold, scales, sys.maxsize)
+        self._settings = [threshold, probes.points.tolist()]
 
-@kernel
-def _note_crossings(
-    elements: Ints,
-    starts: Ints,
-    values: Floats,
-    start: float,
-    length: float,
-    threshold: float,
-    resting: Floats,
-    maps: Floats,
-    waiting: Bools,
-    recovering: Bools,
-) -> None:
-    """`values` is (2, point) for the points of these elements, at both ends of the step."""
-    times, peaks, durations, column = maps[0], maps[1], maps[2], 0
-    for element in elements:
-        waiting[element] = recovering[element] = False
-        for point in range(starts[element], starts[element + 1]):
-            before, after, column = values[0, column], values[1, column], column + 1
-            if np.isnan(times[point]) and after > threshold:
-                times[point] = start + (length * (threshold - before) / (after - before) if before < threshold else 0)
-                peaks[point] = after
-            if np.isnan(times[point]):
-                waiting[element] = True
-            elif len(resting) and np.isnan(durations[point]):
-                peaks[point] = max(peaks[point], after)
-                level = 0.1 * peaks[point] + 0.9 * resting[element]
-                if after < level <= before:
-                    durations[point] = start + length * (level - before) / (after - before) - times[point]
-                else:
-                    recovering[element] = True
+    def observe(self, integrator: Integrator) -> None:
+        for stretch in integrator.stretches() if len(self._numbers) else ():
+            self.beats.follow(stretch)
+
+    def save(self, archive: Archive) -> None:
+        archive.header["probed"] = self._settings
+        self.beats.save(archive, "probed beats")
+
+    def restore(self, archived: Archived) -> None:
+        if archived.header.get("probed") == self._settings:
+            self.beats.restore(archived, "probed beats")
+        else:
+            self._replay()
+
+    def summarise(self, summary: dict[str, Any]) -> None:
+        own = []
+        for point, (number, count) in enumerate(zip(self._numbers, self.beats.counts)):
+            rows = ((start, end, end - start) for start, end in self.beats.times[:count, :, point].tolist())
+            known = ([None if np.isnan(time) else time for time in row] for row in rows)
+            own.append((number, [dict(zip(("activation", "repolarisation", "apd"), row)) for row in known]))
+        for number, beats in chain(*self.beats.space.part.comm.allgather(own)):
+            first = beats[0]["activation"] if beats else None
+            summary["probes"][self._probes.names[number]] |= {"activation": first, "beats": beats}
+
+    def _replay(self) -> None:
+        """Find the beats so far in the traces, since the checkpoint has none for these probes."""
+        table, scales, threshold = np.array(self._probes.rows), self.beats.scales, self.beats.threshold
+        traces = np.where(np.isnan(scales.rest[self._elements]), np.nan, table[:, 1 + self._numbers])
+        rest, quiet, elements = scales.rest[self._elements], scales.quiet[self._elements], np.unique(self._elements)
+        levels = list(zip(table[:, 0], traces))
+        for (start, old), (end, new) in pairwise([levels[0], *levels]):
+            rest = np.where((np.abs(new - old) < quiet * (end - start)) & (new < threshold), new, rest)
+            self.beats.note(elements, np.array([old, new, rest]), start, end - start)

@@ -1,6 +1,6 @@
 """What tissue adds to the shared machinery."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from typing import Any
 
 import numpy as np
@@ -10,10 +10,14 @@ from polydg_mpi.drive.observers.energy_error import EnergyError
 from polydg_mpi.drive.simulation import Simulation
 from polydg_mpi.drive.time_step.integrator import Integrator
 from polydg_mpi.drive.transient import Transient
-from polydg_mpi.equations.tissue.activation import ActivationMaps
+from polydg_mpi.equations.tissue.activation import ActivationMaps, BeatsAtProbes
+from polydg_mpi.equations.tissue.capture import Capture
 from polydg_mpi.equations.tissue.cells.catalogue import MODEL_NAMES
+from polydg_mpi.equations.tissue.ecg import Ecg
 from polydg_mpi.equations.tissue.membranes import Membrane
 from polydg_mpi.equations.tissue.multirate.steps import obstacle
+from polydg_mpi.equations.tissue.overshoot import Overshoot
+from polydg_mpi.equations.tissue.scales import scales_of
 from polydg_mpi.equations.tissue.schemes import integrator_of
 from polydg_mpi.equations.tissue.stepping import LINEARLY_IMPLICIT
 from polydg_mpi.equations.tissue.velocity.planning import Planner
@@ -24,15 +28,29 @@ from polydg_mpi.mesh.part import Part
 from polydg_mpi.monitor import Monitor
 from polydg_mpi.problem.model import Extension, Model
 from polydg_mpi.problem.settings import Output, Settings, Time
+from polydg_mpi.problem.statement import Labelled
 
 
 class TissueExtension(Extension):
-    """`membranes` is by material, and `forcing` holds what is added to the rates of states."""
+    """`membranes` is by material, and lacks the `bare` ones. `forcing` holds what is added to the rates of states.
 
-    outputs = ("activation", "apd")
+    The `electrodes` see the currents of the conductivity `inside`.
+    """
+
+    outputs = ("activation", "apd", "repolarisation")
     method, scheme = "SIP", "cn"
 
-    def __init__(self, membranes: Mapping[int, Membrane], forcing: Mapping[str, Field], monitor: Monitor) -> None:
+    def __init__(
+        self,
+        membranes: Mapping[int, Membrane],
+        forcing: Mapping[str, Field],
+        monitor: Monitor,
+        bare: Collection[int],
+        electrodes: Mapping[str, Labelled],
+        inside: Field,
+    ) -> None:
+        self._bare, self._electrodes, self._inside = bare, electrodes, inside
+        self.traces = [f"{name}.ecg" for name in electrodes]
         self.membranes, self.forcing, self._monitor = membranes, forcing, monitor
         self._cells = list(dict.fromkeys(membrane.cell for membrane in membranes.values()))
         self.states = list(dict.fromkeys(name for cell in self._cells for name in cell.state_names))
@@ -45,13 +63,19 @@ class TissueExtension(Extension):
 
     def observers(self, run: Transient) -> list[Any]:
         simulation, output, found = run.simulation, run.requests.output, list[Any]()
+        scales = scales_of(simulation, self.membranes, output.activation)
         if output.save_fields:
-            resting = simulation.per_element({tag: m.cell.initial_potential for tag, m in self.membranes.items()})
-            found.append(
-                ActivationMaps(run.lattice, output.activation, resting if "apd" in run.requests.names else None)
-            )
+            every_beat = not {"apd", "repolarisation"}.isdisjoint(run.requests.names)
+            found.append(ActivationMaps(run.lattice, output.activation, scales, every_beat, run.monitor))
+        if run.probes.names:
+            found.append(BeatsAtProbes(run.probes, output.activation, scales))
+        if self._electrodes:
+            found.append(Ecg(run.integrator, run.probes, self._electrodes, self._inside))
+        if not simulation.model.exact:  # a manufactured solution need not be like a heartbeat
+            capture = Capture(run.integrator, scales)
+            found += [capture, Overshoot(run.lattice, self.membranes, scales, capture)]
         if "u" in simulation.model.exact:
-            cubic = {
+            cubic = dict.fromkeys(self._bare, 0.0) | {
                 t: m.cell.parameters["a"] / m.cm if m.cell.name == "cubic" else 0 for t, m in self.membranes.items()
             }
             found.append(EnergyError(run.tally["energy"], simulation.per_element(cubic)))
@@ -73,6 +97,11 @@ class TissueExtension(Extension):
         if time.is_auto:
             step = min(cell.suggested_timestep for cell in self._cells)
             raise InputError(f"TIMESTEP auto is not for tissue, whose cells take equal steps. Try TIMESTEP {step:g}")
+        if self._bare and time.scheme == "theta" and time.theta < 0.5:
+            raise InputError(
+                f"SCHEME theta {time.theta:g} is unstable in material {min(self._bare)}, which has no cells and so no "
+                "capacitance. Use theta 0.5 or more"
+            )
         for cell in self._cells:
             if time.scheme in LINEARLY_IMPLICIT and not cell.linearly_implicit:
                 raise InputError(f"SCHEME {time.scheme} is for fhn and cubic, not {cell.name}. Use cn or strang")

@@ -105,7 +105,8 @@ class Membranes:
         self.simulation, self.model, self.order, self.step = simulation, simulation.model, order, step
         part, self.forcing = simulation.part, forcing
         kinds = list(dict.fromkeys(membranes.values()))
-        of_tile = per_material({tag: kinds.index(membrane) for tag, membrane in membranes.items()}, part.materials)
+        numbers = {tag: kinds.index(membranes[tag]) if tag in membranes else -1 for tag in part.facts.materials}
+        of_tile = per_material(numbers, part.materials)
         of_element = part.reduce(np.minimum, of_tile)
         with part.comm.together():
             if (of_element != part.reduce(np.maximum, of_tile)).any():
@@ -113,11 +114,12 @@ class Membranes:
                     f"{part.facts.source} has elements that span materials with different CELL, CHI or CM. "
                     "Agglomerate with NPOLY, which keeps materials apart"
                 )
-        self._gains = np.array([kind.gain for kind in kinds])[of_element, None]
-        self._capacities = np.array([kind.chi * kind.cm for kind in kinds])[of_element]
+        self._capacities = np.array([*(kind.chi * kind.cm for kind in kinds), 0.0])[of_element]
+        self._gains = np.array([*(kind.gain for kind in kinds), 0.0])[of_element, None]
         self.populations = []
         for cell in dict.fromkeys(kind.cell for kind in kinds):
-            points = simulation.rules.on(np.flatnonzero(np.array([kind.cell is cell for kind in kinds])[of_element]))
+            is_own = np.array([*(kind.cell is cell for kind in kinds), False])
+            points = simulation.rules.on(np.flatnonzero(is_own[of_element]))
             rows = np.zeros((len(cell.state_names) + cells.history_rows(cell, order), points.size))
             self.populations.append(Population(cell, points, rows))
 
@@ -230,7 +232,7 @@ class Membranes:
 
     def unresolved(self, u: Floats, points: PointSet) -> Floats:
         """(point,) χ f less its projection, at the points of some elements."""
-        out = np.empty(points.size)
+        out = np.zeros(points.size)
         values = points.values(u)
         for p in self.populations:
             _, own, wanted = np.intersect1d(p.points.elements, points.elements, True, True)

@@ -1,8 +1,9 @@
 """A tissue problem's data, bound to the mesh."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import replace
 from functools import partial
-from operator import add, sub
+from operator import add, mul, sub
 from typing import Any
 
 import numpy as np
@@ -10,9 +11,11 @@ import numpy as np
 from polydg_mpi.arrays import Floats
 from polydg_mpi.equations.tissue.cells.catalogue import cell_model
 from polydg_mpi.equations.tissue.cells.model import CellModel
+from polydg_mpi.equations.tissue.ecg import electrodes_of
 from polydg_mpi.equations.tissue.extension import TissueExtension
 from polydg_mpi.equations.tissue.membranes import Membrane
-from polydg_mpi.equations.tissue.statement import POTENTIALS, Tissue
+from polydg_mpi.equations.tissue.pacing import prepaced, stimulus_current
+from polydg_mpi.equations.tissue.statement import NO_CELLS, POTENTIALS, Tissue
 from polydg_mpi.errors import InputError
 from polydg_mpi.expressions.field import Field
 from polydg_mpi.expressions.parse import parse
@@ -27,7 +30,10 @@ from polydg_mpi.terms.transport import Transport
 
 
 class TissueData:
-    """The membranes, and the exact values, sources and initial values by name, with those that follow from others."""
+    """The membranes, and the exact values, sources and initial values by name, with those that follow from others.
+
+    Materials without cells are absent from `membranes`. In a bidomain problem they are the `bath`.
+    """
 
     def __init__(self, problem: Tissue, binder: Binder) -> None:
         self.problem, self.binder, self.membranes = problem, binder, _membranes(problem, binder)
@@ -36,6 +42,8 @@ class TissueData:
         states = list(dict.fromkeys(name for membrane in self.membranes.values() for name in membrane.cell.state_names))
         potentials = [name for name in problem._further_fields if name in POTENTIALS]
         names = [*potentials, *states]
+        self._bare = binder.facts.materials.keys() - self.membranes.keys()
+        self.bath = self._bare if potentials else set()
         self.exact = exact = _fields(binder, "exact", problem.exact, problem.exact_fields, names)
         self.sources = sources = _fields(binder, "source", problem.source, problem.source_fields, names, binder.zero)
         initial = _fields(binder, "initial", problem.initial, problem.initial_fields, names)
@@ -43,6 +51,10 @@ class TissueData:
         if potentials:
             _complete_potentials(binder, exact, derives)
             _initial_potentials(binder, initial)
+        if self.bath and exact.keys() >= {"u", "phi_e"}:
+            exact["u"] = _without(exact["u"], self.bath)
+            exact["phi_i"] = exact["u"].map(add, exact["phi_e"])
+        self._stimulus = stimulus_current(binder, problem.stimuli, self.membranes.keys())
         self._membrane_current, self.forcing = binder.zero, {name: sources[name] for name in states if name in sources}
         if "u" in exact and exact.keys() >= set(states):
             self._membrane_current, derived = _manufactured(binder, self.membranes, exact, states)
@@ -53,7 +65,8 @@ class TissueData:
                 f"{next(iter(exact['u'].origins.values()))}: the source cannot be derived without the exact "
                 f"{', '.join(missing)}. Add EXACT {missing[0]} = …, or give SOURCE"
             )
-        resting = binder.table({tag: m.cell.initial_potential for tag, m in self.membranes.items()}, "the cell model")
+        rests = {tag: membrane.cell.initial_potential for tag, membrane in self.membranes.items()}
+        resting = binder.table(dict.fromkeys(binder.facts.materials, min(rests.values())) | rests, "the cell model")
         self.initial = {"u": resting} | {name: exact[name] for name in ("u", *states) if name in exact} | initial
         self._shared = binder.conditions(problem.boundary, "boundary")
         for entry in {id(entry): entry for entry in self._shared.values()}.values():
@@ -62,12 +75,16 @@ class TissueData:
 
     def transport(self, name: str, conductivity: Field, sign: float = 1.0) -> Transport:
         """The operator of a potential, whose equation has the source and the membrane's current with this sign."""
-        problem, binder, source = self.problem, self.binder, self.sources.get(name, self.sources.get("u"))
+        problem, binder, across = self.problem, self.binder, self.sources.get("u")
+        source = self.sources.get(name, across and _without(across, self.bath))
+        gains = {tag: membrane.cell.conductivity_gain for tag, membrane in self.membranes.items()}
+        if set(gains.values()) != {1.0}:
+            conductivity = conductivity.map(mul, binder.table(dict.fromkeys(self._bare, 1.0) | gains, "the cell model"))
         own = {
             known_field(key, problem._further_fields, "boundary_fields"): v
             for key, v in problem.boundary_fields.items()
         }
-        return ScalarEquation(
+        transport = ScalarEquation(
             binder,
             name,
             conductivity,
@@ -78,20 +95,54 @@ class TissueData:
             reaction=binder.scalar(0.0, "reaction"),  # every checkpoint of tissue lists it
             suffix=f" for {name}" * (name != "u"),
         ).transport()
+        if self._stimulus:
+            total = _without(self._stimulus, self._bare).map(lambda pulses, f: f + sign * pulses, transport.source)
+            origins = (total if transport.source.is_zero else transport.source).origins
+            transport = replace(transport, source=replace(total, origins=origins))
+        insulators = {tag for tag in self._bare if all(entry is ZERO for entry in conductivity.formulas[tag].flat)}
+        if insulators and name == "phi_e":
+            tag = min(insulators)
+            raise InputError(
+                f"{conductivity.origins[tag]} is 0 in the bath {tag}, so nothing lives there. Give it a conductivity, "
+                f"or leave it out with DROP {tag}"
+            )
+        return _confined(transport, insulators) if insulators else transport
 
-    def model(self, unknowns: Sequence[str], transports: Mapping[str, Transport], **combinations: Weights) -> Model:
+    def model(
+        self, unknowns: Sequence[str], transports: Mapping[str, Transport], inside: Field, **combinations: Weights
+    ) -> Model:
+        """`inside` is the conductivity of the currents that make the ECG."""
+        binder, domain = self.binder, next(iter(transports.values())).materials
+        mass = {tag: membrane.chi * membrane.cm for tag, membrane in self.membranes.items()}
+        start = _without(self.initial["u"], self._bare - domain) if domain else self.initial["u"]
+        electrodes = electrodes_of(self.problem.electrodes, binder.facts.dimension)
         return Model(
             self.problem.name,
             self.binder,
             [Unknown(name) for name in unknowns],
             transports,
             self.exact,
-            self.initial,
-            {"u": {tag: membrane.chi * membrane.cm for tag, membrane in self.membranes.items()}},
+            self.initial | {"u": start},
+            {"u": dict.fromkeys(binder.facts.materials, 0.0) | mass},
             combinations,
-            extension=TissueExtension(self.membranes, self.forcing, self.binder.monitor),
+            extension=TissueExtension(self.membranes, self.forcing, binder.monitor, self._bare, electrodes, inside),
             no_estimate=self.problem._no_estimate,
         )
+
+
+def _without(field: Field, materials: Collection[int]) -> Field:
+    """The scalar field, with 0 in these materials."""
+    zeros = field.map(lambda _: ZERO).formulas
+    return replace(field, formulas={**field.formulas, **{tag: zeros[tag] for tag in materials}}) if materials else field
+
+
+def _confined(transport: Transport, outside: set[int]) -> Transport:
+    """The operator without these materials, which no current enters."""
+    conditions = tuple(
+        replace(c, value=_without(c.value, outside), robin=_without(c.robin, outside)) for c in transport.conditions
+    )
+    materials = frozenset(transport.source.formulas.keys() - outside)
+    return replace(transport, source=_without(transport.source, outside), conditions=conditions, materials=materials)
 
 
 def _membranes(problem: Tissue, binder: Binder) -> dict[int, Membrane]:
@@ -103,9 +154,16 @@ def _membranes(problem: Tissue, binder: Binder) -> dict[int, Membrane]:
     for entry in assigned.values():
         if not isinstance(entry.value, str | CellModel):
             raise InputError(f"{entry.origin} is no cell model. Give a name, or the result of cell_model(…)")
+    bare = {tag for tag, e in assigned.items() if isinstance(e.value, str) and e.value.lower() == NO_CELLS}
+    if len(bare) == len(assigned):
+        raise InputError(
+            f"{assigned[min(bare)].origin}: no material has cells. Give one a cell model, or use PROBLEM diffusion"
+        )
+    assigned = {tag: assigned[tag] for tag in binder.facts.materials if tag not in bare}
     cells = {e.value: cell_model(e.value) if isinstance(e.value, str) else e.value for e in assigned.values()}
     chi, cm = binder.constants(problem.chi, "chi", 140.0), binder.constants(problem.cm, "cm", 0.01)
-    return {tag: Membrane(cells[assigned[tag].value], chi[tag], cm[tag]) for tag in binder.facts.materials}
+    membranes = {tag: Membrane(cells[entry.value], chi[tag], cm[tag]) for tag, entry in assigned.items()}
+    return prepaced(binder, membranes, problem.prepacing)
 
 
 def _fields(
@@ -149,8 +207,9 @@ def _manufactured(
     binder: Binder, membranes: Mapping[int, Membrane], exact: Mapping[str, Field], states: list[str]
 ) -> tuple[Field, dict[str, Field]]:
     """χ C_m u_t + χ f of the exact solution, and y_t − g of each state."""
-    terms, slopes = {}, {name: rate(exact[name]).formulas for name in ("u", *states)}
-    forcing = {name: dict.fromkeys(membranes, ZERO) for name in states}
+    terms = dict.fromkeys(binder.facts.materials, ZERO)
+    slopes = {name: rate(exact[name]).formulas for name in ("u", *states)}
+    forcing = {name: dict(terms) for name in states}
     for tag, membrane in membranes.items():
         names = ("u", *membrane.cell.state_names)
         current, *rates = _cell_formulas(membrane.cell, {name: exact[name].formulas[tag].item() for name in names})

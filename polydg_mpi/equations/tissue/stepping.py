@@ -131,7 +131,7 @@ class TissueSteps(EqualSteps):
 
     def _strang(self) -> Floats:
         def react(x: Floats, start: float, settled: float) -> Floats:
-            x, half, inertia = x.copy(), self.length / 2, self.inertia[0]
+            x, half, inertia = x.copy(), self.length / 2, np.where(self.inertia[0] > 0, self.inertia[0], np.inf)
             halfway = x[0] - self.membranes.first_half(x[0], start, half) / (4 * inertia)
             x[0] -= self.membranes.second_half(halfway, start + half / 2, half) / (2 * inertia)
             self.equations.settle(x, settled)

@@ -72,7 +72,7 @@ GENERAL = {
     "DIRI": Keyword("tag [value]", "boundary"),
     "NEUM": Keyword("tag [value]", "boundary"),
     "ROBI": Keyword("tag coefficient [value]", "boundary"),
-    "FIBR": Keyword("tag [fx, fy, fz], or FIBR tag array", "tag"),
+    "FIBR": Keyword("tag [fx, fy, fz], or FIBR tag array; a second of either gives the sheets", "tag"),
 }
 """Those of all problems. Each problem's class declares its own besides."""
 
@@ -120,7 +120,6 @@ SYNONYMS = {
     "TOLERANCE": "TOL",
     "VELOCITY": "ADVE",
     "CONDUCTIVITY": "DIFF",
-    "STIMULUS": "SOURCE",
     "RHS": "SOURCE",
     "CHECKPOINT": "RESTART",
 }

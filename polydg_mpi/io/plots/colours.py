@@ -12,6 +12,7 @@ from polydg_mpi.io.plots.figures import plain
 _LABELS = {
     "activation": "activation time",
     "apd": "action-potential duration",
+    "repolarisation": "repolarisation time",
     "von_mises": "von Mises stress",
     "pgd": "peak displacement",
     "pgv": "peak velocity",
@@ -36,7 +37,7 @@ class Scale:
     @property
     def missing(self) -> str:
         """What it means that a place has no value."""
-        return "not reached" if self.label == _LABELS["activation"] else "no value"
+        return "not reached" if str(self.label).startswith(_LABELS["activation"]) else "no value"
 
     def levels(self, values: Floats) -> Floats:
         """Where the values lie on the palette, from 0 to 1."""
@@ -70,11 +71,18 @@ class Scale:
             bar.set_ticks(self.levels(ticks), labels=[f"{tick:.0f}" for tick in ticks])
 
 
+def map_and_beat(name: str) -> tuple[str, str]:
+    """("apd", "2") for apd_2, and so for the other maps of a later beat; for any other field, its name and ""."""
+    kind, _, beat = name.rpartition("_")
+    return (kind, beat) if kind in ("activation", "repolarisation", "apd") and beat.isdigit() else (name, "")
+
+
 def scale_for(name: str, values: Floats, signed: bool = False) -> Scale:
     """The scale of a field with these values (value,). NaN has no place on it. A `signed` one is centred on 0."""
     from matplotlib.ticker import MaxNLocator
 
-    values, label = values[~np.isnan(values)], _LABELS.get(name, name)
+    name, beat = map_and_beat(name)
+    values, label = values[~np.isnan(values)], _LABELS.get(name, name) + f", beat {beat}" * bool(beat)
     if name == "element":
         pastels = np.delete(_palette("Set3", 12), [1, 8], axis=0)  # less the two that are nearly white
         shuffles = np.random.default_rng(0).permuted(np.tile(np.arange(len(pastels)), (25, 1)), axis=1)
@@ -86,7 +94,7 @@ def scale_for(name: str, values: Floats, signed: bool = False) -> Scale:
     low, high = (float(values.min()), float(values.max())) if len(values) else (0.0, 1.0)
     if high - low <= 1e-12 * abs(high):  # constant but for round-off
         low, high = low - 0.05 * (abs(low) or 1), high + 0.05 * (abs(high) or 1)
-    if name == "activation":  # the borders of the bands are isochrones
+    if name in ("activation", "repolarisation"):  # the borders of the bands are isochrones
         borders = MaxNLocator(16, steps=[1, 2, 5, 10]).tick_values(low, high)
         return Scale(label, _palette("turbo_r", len(borders) + 1)[1:-1], borders[0], borders[-1])
     if signed or (name == "error" and low < 0 < high):

@@ -8,6 +8,7 @@ import numpy as np
 
 from polydg_mpi.errors import InputError
 from polydg_mpi.io.plots.anatomy import DEFAULT_OPACITY, read_anatomy
+from polydg_mpi.io.plots.colours import map_and_beat
 from polydg_mpi.io.plots.figures import replaceable
 from polydg_mpi.io.plots.films import require_format
 from polydg_mpi.io.plots.moments import ESTIMATES, Moment, Viewpoint
@@ -29,7 +30,8 @@ from polydg_mpi.io.plots.voxel_views import LABEL_FIELDS, ImageFolder
 from polydg_mpi.monitor import Monitor
 
 DEFAULT_VIEW = (-60.0, 25.0)
-_NOT_IN_SERIES = ("error", "gradient", "activation", "apd", "stress", "pgd", "pgv", "pga")  # derived point arrays
+# The derived point arrays.
+_NOT_IN_SERIES = ("error", "gradient", "activation", "repolarisation", "apd", "stress", "pgd", "pgv", "pga")
 _SNAPSHOTS = 6
 _WARP_SHARE = 0.1  # of the body's size
 _SMALL_BYTES = 100e6  # a larger VTK file is not read for views that nobody asked for, if there are images
@@ -141,7 +143,8 @@ def _usual_fields(moment: Moment) -> list[str]:
 def _moving_fields(moment: Moment, adapted: bool) -> list[str]:
     """Those that a series of snapshots is drawn for."""
     names = moment.voxels.numbered if moment.voxels else [*moment.views.frame.point_data, "degree"]
-    return [name for name in names if (adapted if name == "degree" else name not in (*_NOT_IN_SERIES, *LABEL_FIELDS))]
+    still = (*_NOT_IN_SERIES, *LABEL_FIELDS)
+    return [name for name in names if (adapted if name == "degree" else map_and_beat(name)[0] not in still)]
 
 
 def _plot_tables(folder: Path, files: dict[str, Path], out: Path) -> Iterator[Path]:

@@ -21,6 +21,7 @@ def probe_traces(table: Mapping[str, Floats], main: str) -> dict[str, dict[str, 
 
     A vector w has the columns PROBE.w_x, PROBE.w_y, …. If it is the main field, it comes first, there are no columns
     PROBE, and each component is a field. Any other becomes its magnitude |w|. A probe's name may have dots.
+    An electrode has the column NAME.ecg alone.
     """
     columns = [column for column in table if column != "time"]
     probes, main_vector = set(), None
@@ -30,7 +31,7 @@ def probe_traces(table: Mapping[str, Floats], main: str) -> dict[str, dict[str, 
     fields: dict[str, dict[str, Floats]] = {}
     for column in columns:
         probe, _, field = column.rpartition(".")
-        if probe not in probes:
+        if probe not in probes and not (probe and field == "ecg"):
             probe, field = column, main
             probes.add(probe)
         name = field[:-2]
@@ -62,7 +63,8 @@ def plot_probes(path: Path, table: Mapping[str, Floats], main: str = "u") -> Non
             axes.grid(alpha=0.3)
         graphs[-1].set_xlabel("time")
         columns = 1 + len(styles) // 16
-        figure.legend(handles=list(graphs[0].lines), loc="outside right upper", frameon=False, ncols=columns)
+        handles = {line.get_label(): line for axes in graphs for line in axes.lines}
+        figure.legend(handles=list(handles.values()), loc="outside right upper", frameon=False, ncols=columns)
 
 
 def plot_seismograms(path: Path, table: Mapping[str, Floats]) -> None:
