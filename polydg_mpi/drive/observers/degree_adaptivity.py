@@ -8,17 +8,22 @@ from polydg_mpi.arrays import Bools, Floats, Ints
 from polydg_mpi.drive.observers.observer import Observer
 from polydg_mpi.drive.records import Archive, Archived, pack, unpack
 from polydg_mpi.drive.time_step.integrator import Integrator
+from polydg_mpi.jit import kernel
 from polydg_mpi.parallel import Comm
 from polydg_mpi.problem.settings import Adapt
 from polydg_mpi.solvers.systems import combined
+from polydg_mpi.space.polynomials import basis_sizes
 from polydg_mpi.terms.indicators import squared_indicators
 
 _NOISE = 30.0  # indicators within this factor of the solver's tolerance mean nothing
 _STIRRED = 0.3  # an element is looked at again once its change could have moved τ by this share of the threshold
+_RESHAPED = 0.2  # an adaptation is due once an element's shape has changed by this share
+_SINKING = 0.1  # it is also due while this share of the elements is on its way down
+_LONGEST_REST = 16  # and in any case at every 16th occasion
 
 
 class Adapter(Observer):
-    """Appends a row of `Simulation.census` to the `history` for each adaptation.
+    """Every few steps, it adapts the degrees if that is due, and appends `Simulation.census` to the `history`.
 
     Attributes:
         threshold: 0 until the solution has shown what a large indicator is.
@@ -38,10 +43,14 @@ class Adapter(Observer):
     def before_step(self, integrator: Integrator) -> None:
         if integrator.count and (integrator.count - 1) % self.adapt.every == 0:
             with self.simulation.monitor.phase("adapt"):
-                self.adapt_degrees()
-                work = self.part.comm.allgather(self.work().sum())
-                self.imbalance = float(max(work) / np.mean(work))
+                if (integrator.count - 1) % (_LONGEST_REST * self.adapt.every) == 0 or self._is_due():
+                    self.adapt_degrees()
+                    self._measure_imbalance()
                 self.history.append([integrator.count, integrator.time, *self.simulation.census(self.imbalance)])
+
+    def _measure_imbalance(self) -> None:
+        work = self.part.comm.allgather(self.work().sum())
+        self.imbalance = float(max(work) / np.mean(work))
 
     def observe(self, integrator: Integrator) -> None:
         if not integrator.count:
@@ -58,9 +67,10 @@ class Adapter(Observer):
         self.threshold, self.seen = archived.header["threshold"], archived.polynomials("seen", len(self.seen))
         self.indicator, changed = unpack(archived.records["indicator"], 2)
         self.changed = changed > 0
+        self._measure_imbalance()
 
     def element_data(self) -> dict[str, Floats]:
-        return {"indicator": self._with_oscillation(self._estimate(np.arange(len(self.changed))), 0.0)}
+        return {"indicator": np.hypot(self._estimate(np.arange(len(self.changed))), self._oscillation(0.0))}
 
     def summarise(self, summary: dict[str, Any]) -> None:
         imbalances = [row[3] for row in self.history]
@@ -80,35 +90,64 @@ class Adapter(Observer):
             squares += squared_indicators(operator, u, time, points, kind, image, unresolved.get(name, 0.0))
         return np.sqrt(squares[elements])
 
-    def _with_oscillation(self, indicator: Floats, horizon: float) -> Floats:
-        if self.adapt.indicator != "full":
-            return indicator
-        misses = sum(
-            operator.oscillation(self.integrator.time, horizon) ** 2 for operator in self.simulation.operators.values()
-        )
-        return np.sqrt(indicator**2 + self.part.diameters**2 * misses)
+    def _oscillation(self, horizon: float) -> Floats:
+        """(element,) the source's term of τ, from now until `horizon` later."""
+        operators = self.simulation.operators.values() if self.adapt.indicator == "full" else ()
+        misses = sum(operator.oscillation(self.integrator.time, horizon) ** 2 for operator in operators)
+        return self.part.diameters * np.sqrt(misses)
+
+    def _coming_oscillation(self) -> Floats:
+        """(element,) a stimulus is seen in time to reach the highest degree before it starts."""
+        integrator, steps = self.integrator, self.adapt.max_degree * self.adapt.every
+        return self._oscillation(min(steps * integrator.length, integrator.span.stop - integrator.time))
+
+    def _scales(self, u: Floats) -> tuple[Floats, float]:
+        """The (element,) stiffness, and the solver's noise in τ.
+
+        A jump of size δ around an element gives it the indicator δ √(|K| · stiffness).
+        """
+        stiffness = np.abs(self.integrator.equations.couplings(self.integrator.time)[0].matrix.diagonal[:, 0, 0])
+        size = np.sqrt(self.part.comm.sum(stiffness @ np.einsum("cei,cei->e", u, u)) / self.part.facts.n_elements)
+        return stiffness, max(_NOISE * self.simulation.strategy.tolerance * size, 1e-150)
+
+    def _targets(self, indicator: Floats, threshold: float) -> Floats:
+        """(element,) ⌈p_max (2/π) arctan(τ / threshold)⌉."""
+        highest = self.adapt.max_degree
+        return np.ceil(highest * 2 / np.pi * np.arctan(indicator / threshold)).clip(1, highest)
+
+    def _is_due(self) -> bool:
+        """Whether the solution has moved on since the last adaptation, a stimulus is coming, or many degrees sink.
+
+        An element's *shape* is its modes of the two degrees below its own, or its slopes. They show a front's motion
+        on any smooth background, and a change of degree hardly touches them.
+        """
+        integrator, degrees = self.integrator, self.space.degrees[: len(self.changed)]
+        u, sizes = integrator.levels[0][integrator.equations.timed], basis_sizes(self.space.dimension)
+        stiffness, noise = self._scales(u)
+        threshold = max(self.threshold, noise)
+        shape, drift = _squares(u, self.seen, sizes[np.maximum(degrees - 3, 0)], sizes[np.maximum(degrees - 1, 1)])
+        reshaped = (drift > _RESHAPED**2 * shape) & (drift * stiffness > threshold**2)
+        reshaped &= degrees < self.adapt.max_degree  # the others cannot rise, and sinking can wait
+        targets = self._targets(self.indicator, threshold)
+        wanted = self._targets(np.hypot(self.indicator, self._coming_oscillation()), threshold)
+        stimulated = wanted > np.maximum(targets, degrees)
+        urgent, sinking = self.part.comm.sum(np.array([(reshaped | stimulated).sum(), (wanted < degrees).sum()]))
+        return bool(urgent or sinking > _SINKING * self.part.facts.n_elements)
 
     def adapt_degrees(self) -> None:
-        """Move each degree by one towards ⌈p_max (2/π) arctan(τ / threshold)⌉."""
-        integrator, comm, highest = self.integrator, self.part.comm, self.adapt.max_degree
+        """Move each degree by one towards its target."""
+        integrator, highest = self.integrator, self.adapt.max_degree
         degrees, u = self.space.degrees[: len(self.changed)], integrator.levels[0][integrator.equations.timed]
-        # A jump of size δ around an element gives it the indicator δ √(|K| · stiffness).
-        stiffness = np.abs(integrator.equations.couplings(integrator.time)[0].matrix.diagonal[:, 0, 0])
-        floor = np.sqrt(comm.sum(stiffness @ np.einsum("cei,cei->e", u, u)) / self.part.facts.n_elements)
-        floor = max(_NOISE * self.simulation.strategy.tolerance * floor, 1e-150)
-        drift = u - self.seen
-        stirred = np.einsum("cei,cei->e", drift, drift) * stiffness > (_STIRRED * max(self.threshold, floor)) ** 2
+        (stiffness, noise), drift = self._scales(u), u - self.seen
+        stirred = np.einsum("cei,cei->e", drift, drift) * stiffness > (_STIRRED * max(self.threshold, noise)) ** 2
         active = np.flatnonzero(self._with_neighbours(self.changed | (degrees == highest)) | stirred)
         self.indicator[active], self.seen[:, active] = self._estimate(active), u[:, active]
         if isinstance(self.adapt.threshold, str):
             self._calibrate(self.indicator * (degrees == highest))
-        # A stimulus is seen in time to reach the highest degree before it starts.
-        horizon = min(highest * self.adapt.every * integrator.length, integrator.span.stop - integrator.time)
-        indicator = self._with_oscillation(self.indicator, horizon)
-        targets = np.maximum(np.ceil(highest * 2 / np.pi * np.arctan(indicator / max(self.threshold, floor))), 1)
-        moves = np.sign(np.minimum(targets, highest) - degrees).astype(np.int64)
+        targets = self._targets(np.hypot(self.indicator, self._coming_oscillation()), max(self.threshold, noise))
+        moves = np.sign(targets - degrees).astype(np.int64)
         self.changed = moves != 0
-        if comm.any(self.changed.any()):
+        if self.part.comm.any(self.changed.any()):
             integrator.change_degrees(degrees + moves)
 
     def _calibrate(self, indicator: Floats) -> None:
@@ -125,6 +164,18 @@ class Adapter(Observer):
         count, sizes, pairs = self.part.n_elements, self.space.sizes, self.part.interfaces.pairs
         blocks = np.bincount(pairs.ravel(), np.tile(sizes[pairs].prod(axis=0), 2), len(sizes))[:count]
         return 8.0 * (blocks + sizes[:count] ** 2) + 100 * self.space.size + self.integrator.own_work()
+
+
+@kernel
+def _squares(u: Floats, seen: Floats, firsts: Ints, stops: Ints) -> Floats:
+    """(2, element) ‖u‖² and ‖u − seen‖² in each element's modes firsts:stops, of (component, element, mode) arrays."""
+    out = np.zeros((2, len(firsts)))
+    for component in range(len(u)):
+        for element in range(len(firsts)):
+            for mode in range(firsts[element], stops[element]):
+                out[0, element] += u[component, element, mode] ** 2
+                out[1, element] += (u[component, element, mode] - seen[component, element, mode]) ** 2
+    return out
 
 
 def two_means(comm: Comm, values: Floats) -> tuple[float, float]:
