@@ -12,6 +12,7 @@ from polydg_mpi.arrays import Floats
 from polydg_mpi.equations.tissue.cells import MODEL_NAMES, CellModel, cell_model
 from polydg_mpi.equations.tissue.cells.excitable import USUAL_CAPACITANCE
 from polydg_mpi.equations.tissue.cells.parameters import known_name, require_moderate
+from polydg_mpi.equations.tissue.cells.widening import WIDEN
 from polydg_mpi.equations.tissue.cells.single_cell import Spike, find_spikes, simulate
 from polydg_mpi.equations.tissue.cells.step_check import StepCheck
 from polydg_mpi.errors import InputError
@@ -80,7 +81,11 @@ def _source(name: str) -> tuple[list[str], Sequence[str], Callable[[dict[str, fl
     """Of a built-in model or a file: the names of the parameters and of the states, and the model for given values."""
     if not Path(name).suffix and Path(name).name == name:
         usual = cell_model(name)
-        return list(usual.parameters), usual.state_names, lambda given: cell_model(name, **given) if given else usual
+        return (
+            [*usual.parameters, WIDEN],
+            usual.state_names,
+            lambda given: cell_model(name, **given) if given else usual,
+        )
     from polydg_mpi.equations.tissue.cells.cellml import ModelFile
 
     file = ModelFile(Path(name))

@@ -14,6 +14,7 @@ from polydg_mpi.equations.tissue.activation import ActivationMaps, BeatsAtProbes
 from polydg_mpi.equations.tissue.capture import Capture
 from polydg_mpi.equations.tissue.cells.catalogue import MODEL_NAMES
 from polydg_mpi.equations.tissue.ecg import Ecg
+from polydg_mpi.equations.tissue.cells.widening import widening_notices
 from polydg_mpi.equations.tissue.membranes import Membrane
 from polydg_mpi.equations.tissue.multirate.steps import obstacle
 from polydg_mpi.equations.tissue.overshoot import Overshoot
@@ -105,6 +106,8 @@ class TissueExtension(Extension):
         for cell in self._cells:
             if time.scheme in LINEARLY_IMPLICIT and not cell.linearly_implicit:
                 raise InputError(f"SCHEME {time.scheme} is for fhn and cubic, not {cell.name}. Use cn or strang")
+        for notice in widening_notices({tag: membrane.cell for tag, membrane in self.membranes.items()}):
+            self._monitor.notice(notice)
         if output.activation <= (resting := max(cell.initial_potential for cell in self._cells)):
             self._monitor.notice(
                 f"The activation threshold, {output.activation:g}, is not above the resting potential, {resting:g}, "

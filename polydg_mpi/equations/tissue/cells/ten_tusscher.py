@@ -5,6 +5,7 @@ An applied current acts on the potential only, not on the potassium balance.
 
 import math
 from collections.abc import Mapping
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -91,6 +92,12 @@ def ten_tusscher(given: Mapping[str, float]) -> CellModel:
         block=_BLOCK,
         scratch_rows=len(_SCRATCH),
     )
+
+
+def slowed_upstroke(plain: CellModel, factor: float) -> CellModel:
+    """The same cell, with a sodium current that is weaker and slower by this factor, and so carries the same charge."""
+    values = plain.parameters | {"g_Na": plain.parameters["g_Na"] / factor}
+    return replace(plain, evaluate=partial(_evaluate, np.array(list(values.values())), voltage_table(factor)))
 
 
 @kernel

@@ -1,6 +1,6 @@
 """The terms of the ten Tusscher–Panfilov (2006) epicardial model that depend on the potential alone, as a table."""
 
-from functools import cache
+from functools import lru_cache
 
 import numpy as np
 
@@ -15,8 +15,8 @@ VOLTAGE_GATES = ("m", "h", "j", "d", "Xr1", "Xr2", "Xs", "f", "f2", "s", "r")
 LOWEST, HIGHEST, INTERVALS_PER_MV = -256.0, 256.0, 8
 
 
-@cache
-def voltage_table() -> Floats:
+@lru_cache(maxsize=8)
+def voltage_table(slowing: float = 1.0) -> Floats:
     """`voltage_terms` as a line on each interval, packed for table_lookup.py.
 
     The line passes through the interval's two Gauss points, so its error has no mean, and the formulas are never
@@ -24,14 +24,19 @@ def voltage_table() -> Floats:
     """
     starts = np.arange(LOWEST, HIGHEST, 1 / INTERVALS_PER_MV)
     near, far = 0.5 - 0.5 / np.sqrt(3), 0.5 + 0.5 / np.sqrt(3)
-    first, second = (voltage_terms(starts + fraction / INTERVALS_PER_MV).T for fraction in (near, far))
+    first, second = (voltage_terms(starts + fraction / INTERVALS_PER_MV, slowing).T for fraction in (near, far))
     rise = (second - first) / (far - near)
     return pack_table(first - near * rise, rise)
 
 
-def voltage_terms(v: Floats) -> Floats:
-    """(column, point): y_∞ and 1/τ of each gate, then the six factors of `_factors`."""
-    gates = _gates(v)
+def voltage_terms(v: Floats, slowing: float = 1.0) -> Floats:
+    """(column, point): y_∞ and 1/τ of each gate, then the six factors of `_factors`.
+
+    `slowing` multiplies τ of m; and of h and j from −40 mV up, which leaves their recovery as it is.
+    """
+    gates, above = _gates(v), np.where(v < -40, 1.0, slowing)
+    for name, factor in (("m", slowing), ("h", above), ("j", above)):
+        gates[name] = gates[name][0], gates[name][1] * factor
     return np.array([term for name in VOLTAGE_GATES for term in (gates[name][0], 1 / gates[name][1])] + _factors(v))
 
 
