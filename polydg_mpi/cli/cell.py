@@ -12,9 +12,9 @@ from polydg_mpi.arrays import Floats
 from polydg_mpi.equations.tissue.cells import MODEL_NAMES, CellModel, cell_model
 from polydg_mpi.equations.tissue.cells.excitable import USUAL_CAPACITANCE
 from polydg_mpi.equations.tissue.cells.parameters import known_name, require_moderate
-from polydg_mpi.equations.tissue.cells.widening import WIDEN
 from polydg_mpi.equations.tissue.cells.single_cell import Spike, find_spikes, simulate
 from polydg_mpi.equations.tissue.cells.step_check import StepCheck
+from polydg_mpi.equations.tissue.cells.widening import WIDEN
 from polydg_mpi.errors import InputError
 from polydg_mpi.expressions.evaluate import evaluate
 from polydg_mpi.expressions.parse import parse

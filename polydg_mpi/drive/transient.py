@@ -115,7 +115,8 @@ class Transient:
         """The same run, with the elements shared anew by their present work."""
         assert self.adapter
         simulation, old = self.simulation, self.simulation.part
-        (header, saved), owners = self.save(), balanced_owners(old, self.adapter.work())
+        front = self.space.degrees[: old.n_elements] > 1
+        (header, saved), owners = self.save(), balanced_owners(old, self.adapter.work(), front)
         part = migrate(old, owners)
         arrived, order = carry(old, part, owners, lambda rows: {n: r.take(rows) for n, r in saved.items()})
         saved = {n: Ragged(*map(np.concatenate, zip(*(parcel[n] for parcel in arrived)))).take(order) for n in saved}

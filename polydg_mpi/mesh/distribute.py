@@ -5,7 +5,7 @@ from typing import NamedTuple, TypeVar
 
 import numpy as np
 
-from polydg_mpi.arrays import Floats, Ints, offsets, ranges, run_starts
+from polydg_mpi.arrays import Bools, Floats, Ints, offsets, ranges, run_starts
 from polydg_mpi.mesh.data import tile_arrays
 from polydg_mpi.mesh.faces import BOUNDARY
 from polydg_mpi.mesh.facts import FOLDED, PERIODIC, MeshFacts, survey
@@ -32,6 +32,7 @@ class Parcel(NamedTuple):
 
 
 _ARRAY = "array "
+_RAY_IMBALANCE = 1.07  # below that at which a run shares its elements anew
 _SMALLEST_PIECE, _MOST_PIECES = 200, 64  # in elements, and for each rank
 
 
@@ -80,21 +81,45 @@ def distribute(
     return unpack(comm, facts, [_cut(whole, links, shares.get(0, nothing))])
 
 
-def balanced_owners(part: Part, work: Floats) -> Ints:
-    """(element,) ranks that even out the (element,) work, each keeping as much of what it has as it can."""
+def balanced_owners(part: Part, work: Floats, front: Bools | None = None) -> Ints:
+    """(element,) ranks that even out the (element,) work, each keeping as much of what it has as it can.
+
+    If the (element,) `front` marks work that will move on, the cuts follow its direction of travel where they can.
+    """
+    front = np.zeros(len(work), bool) if front is None else front
     comm, ids = part.comm, part.element_ids
-    gathered = comm.gather((ids[: part.n_elements], work, ids[part.interfaces.pairs]))
+    gathered = comm.gather((ids[: part.n_elements], work, front, ids[part.interfaces.pairs]))
     replies = {}
     if comm.is_root:
-        held, weights, pairs = (np.concatenate(column, axis=-1) for column in zip(*gathered))
-        graph = _graph(np.concatenate(pairs), np.concatenate(pairs[::-1]), len(held))
-        labels = _partition(*graph, weights[np.argsort(held)], comm.size)
-        overlap = np.array([np.bincount(labels[own], minlength=comm.size) for own, _, _ in gathered])
+        held, weights, marked, pairs = (np.concatenate(column, axis=-1) for column in zip(*gathered))
+        order, edges = np.argsort(held), np.hstack([pairs, pairs[::-1]])
+        labels = partition_along_rays(edges, weights[order], marked[order], comm.size)
+        if labels is None:
+            labels = _partition(*_graph(edges[0], edges[1], len(held)), weights[order], comm.size)
+        overlap = np.array([np.bincount(labels[own], minlength=comm.size) for own, *_ in gathered])
         from scipy.optimize import linear_sum_assignment
 
         ranks = linear_sum_assignment(overlap.T, maximize=True)[1]
-        replies = {rank: ranks[labels[own]] for rank, (own, _, _) in enumerate(gathered)}
+        replies = {rank: ranks[labels[own]] for rank, (own, *_) in enumerate(gathered)}
     return comm.exchange(replies)[0]
+
+
+def partition_along_rays(edges: Ints, work: Floats, front: Bools, count: int) -> Ints | None:
+    """(element,) parts in which each element lies with the nearest one of the front; or None if they are uneven.
+
+    The cuts then cross the front, so that it stays shared as it moves. The (2, edge) edges are listed from both ends.
+    """
+    if not 2 * count <= np.count_nonzero(front) < len(front):
+        return None
+    from scipy.sparse import csr_matrix
+    from scipy.sparse.csgraph import dijkstra
+
+    graph = csr_matrix((np.ones(edges.shape[1], bool), tuple(edges)), shape=(len(work), len(work)))
+    nearest = dijkstra(graph, indices=np.flatnonzero(front), return_predecessors=True, min_only=True)[2]
+    rays = np.unique(np.where(nearest < 0, np.arange(len(work)), nearest), return_inverse=True)[1]
+    first, second = rays[edges[:, rays[edges[0]] != rays[edges[1]]]]
+    labels = _partition(*_graph(first, second, rays.max() + 1), np.bincount(rays, work), count)[rays]
+    return labels if np.bincount(labels, work).max() * count <= _RAY_IMBALANCE * work.sum() else None
 
 
 def parcel_of(part: Part) -> Parcel:

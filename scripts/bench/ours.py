@@ -5,12 +5,14 @@ Kernels are loaded by a smaller run first, since the peers' compilation is left 
 
 import json
 import sys
+import tempfile
 import time
 from pathlib import Path
 
 import numpy as np
 
 import polydg_mpi as dg
+from polydg_mpi.launch import world
 from polydg_mpi.mesh.agglomerate import agglomerate
 from polydg_mpi.mesh.distribute import distribute
 from polydg_mpi.mesh.tagging import tag_cells
@@ -130,8 +132,20 @@ def slab(shape, size):
     }
 
 
+def front(*lines):
+    """The single front, with these lines of a case file. Reading, errors and writing the summary are included."""
+    case, common = ROOT / "inputs/fronts/one_front.input", ["SAVEOUT 0", "ESTIMATE 0", *lines]
+    with tempfile.TemporaryDirectory() as folder:
+        folder = world().broadcast(folder)
+        dg.run(case, *common, "STOPTIME 0.02", out=folder, monitor=dg.Monitor())
+        found = dg.run(case, *common, out=folder, monitor=dg.Monitor()).summary
+    counts = {"dofs": found["time"]["dofs_mean"], "iterations": found["solver"]["iterations"]}
+    others = {"adapt": 0, "imbalance_mean": 1, "repartitions": 0} | found["seconds"] | found.get("adaptivity", {})
+    return others | counts | found["errors"] | {"seconds": found["seconds"]["total"]}
+
+
 if __name__ == "__main__":
-    result = {f.__name__: f for f in (poisson, brain, iterations, assembly, bandwidth, slab)}[sys.argv[1]](
+    result = {f.__name__: f for f in (poisson, brain, iterations, assembly, bandwidth, slab, front)}[sys.argv[1]](
         *sys.argv[2:]
     )
     if dg.is_root():

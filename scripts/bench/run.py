@@ -234,6 +234,24 @@ def slab(_):
     print(output(sys.executable, HERE / "cells.py"), end="")
 
 
+def adaptivity(options):
+    """Each side's solver is the faster one in a trial of 100 steps."""
+    sides = {"degree 5": "DEGREE 5", "ADAPT 5": "ADAPT 5"}
+    for count in (1, 2):
+        programs = {}
+        for name, line in sides.items():
+            trials = {
+                solver: ours("front", line, f"SOLVER {solver}", "STOPTIME 0.1", ranks=count)["seconds"]
+                for solver in ("iterative", "direct")
+            }
+            print(f"Trials of {name}:", *(f"{solver} {seconds:.2f} s" for solver, seconds in trials.items()))
+            programs[name] = partial(ours, "front", line, f"SOLVER {min(trials, key=trials.get)}", ranks=count)
+        keys = "dofs", "L2", "energy", "iterations", "solve", "adapt", "imbalance_mean", "repartitions"
+        report(
+            f"The single front, on {count} rank{'s' * (count > 1)}", side_by_side(options.repeats, **programs), *keys
+        )
+
+
 @needs_brain
 def sag(options):
     fixed = "npoly=5000 degree=1 tolerance=0.003"
@@ -271,7 +289,7 @@ def stiffness(_):
 SECTIONS = {
     f.__name__: f
     for f in (startup, accuracy, estimate, cube, assembly, scaling, iterations, dubeat, bandwidth, ranks, slab)
-} | {f.__name__: f for f in (sag, layers, stiffness, images)}
+} | {f.__name__: f for f in (sag, layers, stiffness, images, adaptivity)}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)

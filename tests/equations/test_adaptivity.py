@@ -7,8 +7,9 @@ import pyvista
 import polydg_mpi as dg
 from polydg_mpi.api.entry import _prepare
 from polydg_mpi.api.preparation import Job
-from polydg_mpi.drive.observers.degree_adaptivity import two_means
+from polydg_mpi.drive.observers.degree_adaptivity import Adapter, two_means
 from polydg_mpi.drive.transient import Transient
+from polydg_mpi.mesh.distribute import partition_along_rays
 from polydg_mpi.parallel import SERIAL
 from polydg_mpi.problem.settings import Settings
 from tests.cases import front, order, solve
@@ -41,6 +42,41 @@ def test_a_front_keeps_its_error_with_far_fewer_unknowns_and_the_indicator_track
     assert np.corrcoef(np.log(last["indicator"][large]), np.log(last["error_H1"][large]))[0, 1] > 0.9
     history = np.loadtxt(tmp_path / "adaptivity.csv", delimiter=",", skiprows=1)
     assert (history[:, 4:] @ [3, 6, 10, 15] == history[:, 2]).all()
+
+
+def test_a_slow_front_is_adapted_as_often_as_it_moves_and_not_as_often_as_it_steps(monkeypatch):
+    times, adapt_degrees = [], Adapter.adapt_degrees
+    monkeypatch.setattr(
+        Adapter, "adapt_degrees", lambda self: (times.append(self.integrator.time), adapt_degrees(self))
+    )
+    problem = dg.Monodomain(cell="cubic", diffusion=0.0081, exact=front(0.0081, 0)[0], source=0)
+    counts, errors = [], []
+    for step in (0.004, 0.002):
+        times.clear()
+        errors.append(solve(problem, STRIP, time=dg.Time(step, 1), adapt=dg.Adapt(4)).errors["L2"])
+        counts.append(len(times))
+    assert counts[1] < 1.5 * counts[0] and counts[1] < 100 / 3
+    assert errors == pytest.approx([solve(problem, STRIP, degree=4, time=dg.Time(0.004, 1)).errors["L2"]] * 2, rel=0.05)
+
+
+def test_a_pulse_on_a_steep_background_is_followed():
+    problem = dg.Heat(exact="1000 * x + exp(-100 * (x - t)**2)", diffusion=0.01, boundary={"all": dg.Dirichlet()})
+    adaptive, uniform = (
+        solve(problem, STRIP, time=dg.Time(0.005, 0.8), **o) for o in ({"adapt": dg.Adapt(4)}, {"degree": 4})
+    )
+    assert adaptive.errors["L2"] == pytest.approx(uniform.errors["L2"], rel=0.05)
+
+
+def test_ranks_share_a_front_wherever_it_moves():
+    numbers = np.arange(40 * 12).reshape(40, 12)
+    pairs = np.hstack([[numbers[1:].ravel(), numbers[:-1].ravel()], [numbers[:, 1:].ravel(), numbers[:, :-1].ravel()]])
+    edges, bands = np.hstack([pairs, pairs[::-1]]), [np.abs(numbers.ravel() // 12 - at) <= 1 for at in (5, 20, 35)]
+    labels = partition_along_rays(edges, 1.0 + 30 * bands[0], bands[0], 2)
+    for band in bands:
+        assert np.bincount(labels[band]) == pytest.approx([18, 18], abs=3)
+    # One element of the front is nearest to almost all others, and its ray cannot be cut.
+    corner = np.isin(numbers.ravel(), [0, 1, 12, 13])
+    assert partition_along_rays(edges, np.ones(480), corner, 2) is None
 
 
 @pytest.mark.parametrize("kind", [dg.Monodomain, dg.Bidomain])

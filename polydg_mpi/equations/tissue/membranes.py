@@ -236,8 +236,9 @@ class Membranes:
         values = points.values(u)
         for p in self.populations:
             _, own, wanted = np.intersect1d(p.points.elements, points.elements, True, True)
-            rows = points.rows(wanted)
-            out[rows] = p.cell.current(values[rows], p.states.take(p.points.rows(own), axis=1))
+            rows, own_rows = points.rows(wanted), p.points.rows(own)
+            seen = values[rows] if p.subscales is None else values[rows] + p.subscales[0, own_rows]
+            out[rows] = p.cell.current(seen, p.states.take(own_rows, axis=1))
         return (out - points.values(points.moments(out))) * points.spread(self._gains[points.elements, 0])
 
     def projections(self, name: str) -> Floats:

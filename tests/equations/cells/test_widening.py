@@ -71,8 +71,7 @@ def test_what_cannot_be_widened_is_refused(name, parameters, message):
 
 
 def test_a_wave_on_coarse_polygons_has_the_plain_speed_and_the_run_says_why(wide):
-    """The plain model is 37% too fast on such elements."""
-    tissue = dg.Monodomain(cell=wide, diffusion=ACROSS * wide.conductivity_gain, source="50 * (x < 2) * (t < 2)")
+    tissue = dg.Monodomain(cell=wide, diffusion=ACROSS, source="50 * (x < 2) * (t < 2)")
     output = dg.Output(probes={"near": [3.5, 0.5], "far": [6.5, 0.5]})
     summary = solve(tissue, dg.voronoi(32, [0, 0], [8, 1]), degree=3, time=dg.Time(0.04, 24), output=output).summary
     near, far = (probe["activation"] for probe in summary["probes"].values())
