@@ -118,15 +118,17 @@ class Adapter(Observer):
     def _is_due(self) -> bool:
         """Whether the solution has moved on since the last adaptation, a stimulus is coming, or many degrees sink.
 
-        An element's *shape* is its modes of the two degrees below its own, or its slopes. They show a front's motion
-        on any smooth background, and a change of degree hardly touches them.
+        An element's *shape* is its modes of the two degrees below its own, or its slopes. A change of degree hardly
+        touches them. A steep background can hide a relative change of the slopes, so at low degrees any large change
+        counts.
         """
         integrator, degrees = self.integrator, self.space.degrees[: len(self.changed)]
         u, sizes = integrator.levels[0][integrator.equations.timed], basis_sizes(self.space.dimension)
         stiffness, noise = self._scales(u)
         threshold = max(self.threshold, noise)
         shape, drift = _squares(u, self.seen, sizes[np.maximum(degrees - 3, 0)], sizes[np.maximum(degrees - 1, 1)])
-        reshaped = (drift > _RESHAPED**2 * shape) & (drift * stiffness > threshold**2)
+        effect = np.sqrt(drift * stiffness) / threshold
+        reshaped = ((effect > 1) & (drift > _RESHAPED**2 * shape)) | ((effect > 2) & (degrees <= 2))
         reshaped &= degrees < self.adapt.max_degree  # the others cannot rise, and sinking can wait
         targets = self._targets(self.indicator, threshold)
         wanted = self._targets(np.hypot(self.indicator, self._coming_oscillation()), threshold)
