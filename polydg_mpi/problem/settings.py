@@ -56,7 +56,7 @@ class Adapt:
     """p-adaptivity up to `max_degree`.
 
     Attributes:
-        every: steps between adaptations.
+        every: the fewest steps between adaptations.
         indicator: "full", "residual" or "jump".
         threshold: "min" or "mean" of the two k-means centres, or a number.
         tolerance: a steady problem stops once the estimate, √Σ τ_K², is below this.
