@@ -10,11 +10,11 @@ import numpy as np
 
 from polydg_mpi.arrays import Floats
 from polydg_mpi.equations.tissue.cells import MODEL_NAMES, CellModel, cell_model
+from polydg_mpi.equations.tissue.cells.catalogue import parameter_names
 from polydg_mpi.equations.tissue.cells.excitable import USUAL_CAPACITANCE
 from polydg_mpi.equations.tissue.cells.parameters import known_name, require_moderate
 from polydg_mpi.equations.tissue.cells.single_cell import Spike, find_spikes, simulate
 from polydg_mpi.equations.tissue.cells.step_check import StepCheck
-from polydg_mpi.equations.tissue.cells.widening import WIDEN
 from polydg_mpi.errors import InputError
 from polydg_mpi.expressions.evaluate import evaluate
 from polydg_mpi.expressions.parse import parse
@@ -82,7 +82,7 @@ def _source(name: str) -> tuple[list[str], Sequence[str], Callable[[dict[str, fl
     if not Path(name).suffix and Path(name).name == name:
         usual = cell_model(name)
         return (
-            [*usual.parameters, WIDEN],
+            parameter_names(usual),
             usual.state_names,
             lambda given: cell_model(name, **given) if given else usual,
         )

@@ -12,6 +12,11 @@ _SLOWED = {"ten-tusscher": slowed_upstroke}
 MODEL_NAMES = tuple(_BUILDERS)
 
 
+def parameter_names(model: CellModel) -> list[str]:
+    """All that `cell_model` takes for this built-in model."""
+    return list(dict.fromkeys([*model.parameters, *[WIDEN] * (model.name in _SLOWED)]))
+
+
 def cell_model(name: str, /, **parameters: float) -> CellModel:
     """A built-in model. Names are in any letter case; nothing is compiled until the model is evaluated.
 
