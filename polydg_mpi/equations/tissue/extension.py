@@ -13,8 +13,8 @@ from polydg_mpi.drive.transient import Transient
 from polydg_mpi.equations.tissue.activation import ActivationMaps, BeatsAtProbes
 from polydg_mpi.equations.tissue.capture import Capture
 from polydg_mpi.equations.tissue.cells.catalogue import MODEL_NAMES
-from polydg_mpi.equations.tissue.ecg import Ecg
 from polydg_mpi.equations.tissue.cells.widening import widening_notices
+from polydg_mpi.equations.tissue.ecg import Ecg
 from polydg_mpi.equations.tissue.membranes import Membrane
 from polydg_mpi.equations.tissue.multirate.steps import obstacle
 from polydg_mpi.equations.tissue.overshoot import Overshoot

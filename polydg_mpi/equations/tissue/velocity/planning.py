@@ -30,7 +30,7 @@ from polydg_mpi.space.space import Space
 _OF_STEP, _OF_BOTH = 0.3, 0.8  # the shares of the accuracy that the step may use, and the step and elements together
 _DEGREE, _DEGREE_OF_TETRAHEDRA = 4, 3  # higher ones save few elements, and cost far more for each
 _COARSEST, _RUNG, _RUNGS = 0.8, 1.2, 16  # sizes are tried downwards from this many widths of the front per degree
-_MOST_CHILDREN = 64
+_MOST_CHILDREN, _MOST_ANISOTROPY = 64, 25
 _ROUND = np.array([1.0, 1.25, 2.0, 2.5, 4.0, 5.0])
 
 
@@ -68,6 +68,10 @@ class Planner:
         sizes, edges = self._sizes(part)
         are_boxes = not (part.facts.simplicial or part.comm.any(np.isnan(edges).any()))
         self.shape = SIMPLICES if part.facts.simplicial else BOXES if are_boxes else POLYTOPES
+        # A grid is cut so that the wave sees cubes.
+        values = np.linalg.eigvalsh(self._slownesses[self._slownesses.any(axis=(1, 2))])
+        ratio = part.comm.max((values[:, -1] / values[:, 0]).max(initial=1.0))
+        self._anisotropy = 1.0 if self.is_grid else float(np.clip(np.round(ratio, 2), 1, _MOST_ANISOTROPY))
         given = max(material_degrees(settings, self.model.binder.materials).values())
         highest = max(given, _DEGREE_OF_TETRAHEDRA if (part.dimension, self.shape) == (3, SIMPLICES) else _DEGREE)
         plan, largest = Plan(highest, self.time.step, self.time.scheme), part.comm.max(sizes.max(initial=0.0))
@@ -103,14 +107,19 @@ class Planner:
         return _largest(12 * spreads(space, elements), self._slownesses), grid_edges(space, elements)
 
     def _holds_at(self, degree: int, size: float) -> bool:
-        """Whether round elements of this size do, at an angle to the front and, on a grid, along it."""
+        """Whether round elements of this size do across the fibres, at an angle to the front and, on a grid, along it."""
         comm, d, trials = self.part.comm, self.part.dimension, []
         method = choose_method(self.settings, self.part, self.model)
         form = degree, method, has_subscales(self.settings, self.model, self.time.scheme)
         for membrane, width in {self.membranes[tag]: width for tag, width in self.widths.items()}.items():
-            cube, wave = size * width * np.eye(d), (np.eye(d), np.eye(d)[0])
-            trials += [(Patch.of_spread(cube**2 / 12, self.shape, *wave, *form), membrane)]
-            trials += [(Patch.of_grid(cube, BOXES, *wave, *form), membrane)] * (self.shape == BOXES)
+            cube, wave = size * width * np.eye(d), (np.diag([1.0, *[self._anisotropy] * (d - 1)]), np.eye(d)[0])
+            patches = [Patch.of_spread(cube**2 / 12, self.shape, *wave, *form)]
+            if self.shape == BOXES:
+                patches.append(Patch.of_grid(cube, BOXES, *wave, *form))
+            if self.shape == POLYTOPES:  # cut polytopes have corners; the shear gives a box a polytope's rule
+                cornered = Patch.of_spread(cube**2 / 12, BOXES, *wave, *form)
+                patches.append(replace(cornered, edges=cornered.edges @ (np.eye(d) + 1e-4 * np.eye(d, k=1))))
+            trials += [(patch, membrane) for patch in patches]
         with comm.together():
             errors = [abs(speed_error(*trial, self.time)) for trial in trials[comm.rank :: comm.size]]
         return bool(comm.max(max(errors, default=0.0)) <= _OF_BOTH * self.accuracy)

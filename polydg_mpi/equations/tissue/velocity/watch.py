@@ -151,7 +151,10 @@ class SpeedWatch(Observer):
             12 * np.median(sites.along_normals(sites.spreads) / sites.along_normals(sites.diffusivities))
         )
         crossing /= wave.speed
-        is_plane = np.std(places @ slope - times) < crossing / 2 and np.ptp(times) > 4 * crossing
+        squares = (places[:, :, None] * places[:, None]).reshape(len(places), -1)
+        curved = np.column_stack([places, squares - squares.mean(axis=0)])
+        scatter, left = np.std(places @ slope - times), np.std(curved @ np.linalg.lstsq(curved, times, 1e-6)[0] - times)
+        is_plane = scatter < min(crossing / 2, 1.5 * left + crossing / 50) and np.ptp(times) > 4 * crossing
         return float(1 / (wave.speed * np.linalg.norm(slope)) - 1) if is_plane else None
 
     def _stopped(self) -> Sites:
@@ -193,7 +196,10 @@ class SpeedWatch(Observer):
     def _typical(self, sites: Sites) -> Sites:
         """The medians of equal volumes of tissue, in order of how coarse the elements are for their wave."""
         widths = np.array([self._waves[tag].width for tag in sites.tags.tolist()]) * sites.degrees
-        coarseness = np.log(sites.along_normals(sites.spreads) / sites.along_normals(sites.diffusivities) / widths**2)
+        # A grid's cell reaches furthest along its diagonal, where the error is largest too.
+        reaches = np.abs(np.einsum("sa,sae->se", sites.normals, sites.edges)).sum(axis=1)
+        squares = np.where(np.isnan(reaches), 12 * sites.along_normals(sites.spreads), reaches**2)
+        coarseness = np.log(squares / sites.along_normals(sites.diffusivities) / widths**2)
         order = np.lexsort((sites.ids, np.nan_to_num(sites.arrivals).round(6), coarseness.round(2)))
         totals = np.cumsum(sites.volumes[order])
         return sites.take(order[np.searchsorted(totals, (np.arange(_SITES) + 0.5001) / _SITES * totals[-1])])
