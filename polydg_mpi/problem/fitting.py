@@ -37,6 +37,8 @@ def unused_settings(kind: type[Problem], settings: Settings, output: Output) -> 
         yield "SCHEME", f"Automatic steps have a scheme of their own, so {time.scheme} is not used"
     elif time and time.theta != 0.5 and time.scheme != "theta":
         yield "SCHEME", f"The scheme {time.scheme} takes no theta, so {time.theta:g} is not used"
+    if time and time.scheme == "multirate" and settings.solver == "direct":
+        yield "SOLVER", "SCHEME multirate has an iterative solver of its own, so SOLVER direct is not used"
     if adapt and not time and adapt.every != Adapt.every:
         yield "ADAPT", "The option every is not used, since a steady problem has no time steps"
     if adapt and time and adapt.tolerance:

@@ -118,13 +118,12 @@ def bandwidth():
     return found
 
 
-def slab(shape, size):
+def slab(accuracy):
     sys.path.insert(0, str(ROOT / "drivers"))
     import niederer
 
-    make = niederer.layered_mesh if shape == "layers" else niederer.box_mesh
-    niederer.study(make(1.5), stop=1.0)
-    found = niederer.study(make(float(size)) if dg.is_root() else None, stop=41.0)
+    niederer.study(0.5, stop=1.0)
+    found = niederer.study(float(accuracy), stop=43.0)
     return {
         "dofs": found["time"]["dofs_mean"],
         "seconds": found["seconds"]["total"],

@@ -221,14 +221,17 @@ def ranks(_):
 
 
 def slab(_):
+    """finitewave's error falls like h², and its cost grows like h⁻⁵, since its step is explicit."""
     peer = measured(PEER_PYTHON, PEERS / "finitewave_slab.py", 0.25, 0.025, "--across", 0.0925)
     runs = {
-        "boxes": ours("slab", "boxes", 0.72),
-        "boxes, 1 rank": ours("slab", "boxes", 0.72, ranks=1),
-        "layers": ours("slab", "layers", 0.5),
+        "ACCURACY 0.05": ours("slab", 0.05),
+        "on 1 rank": ours("slab", 0.05, ranks=1),
         "finitewave": peer | {"P8": peer["activation"]["P8"]},
     }
     runs = {name: run | {"error %": 100 * (run["P8"] / CONVERGED_ARRIVAL - 1)} for name, run in runs.items()}
+    finer = (runs["finitewave"]["error %"] / 5) ** 0.5
+    runs["  extrapolated"] = {"seconds": peer["seconds"] * finer**5, "dofs": peer["dofs"] * finer**3, "error %": 5}
+    runs["  extrapolated"]["P8"] = 1.05 * CONVERGED_ARRIVAL
     report("The Niederer slab", runs, "dofs", "P8", "error %")
     print(f"  finitewave takes {peer['ns_per_update']:.0f} ns per cell update")
     print(output(sys.executable, HERE / "cells.py"), end="")

@@ -25,6 +25,7 @@ from polydg_mpi.errors import InputError, on_all_ranks
 from polydg_mpi.mesh.part import Part
 from polydg_mpi.problem.model import Model
 from polydg_mpi.problem.settings import FIRST_DEGREE, Settings
+from polydg_mpi.problem.tags import per_material
 from polydg_mpi.space.space import Space
 
 _OF_STEP, _OF_BOTH = 0.3, 0.8  # the shares of the accuracy that the step may use, and the step and elements together
@@ -101,13 +102,13 @@ class Planner:
         space, elements = Space(part, np.ones(part.n_elements, int), 1), np.arange(part.n_elements)
         with part.comm.together():
             tensors = diffusivities(part, self.model, self.membranes, elements, self.time.start)
-        widths = np.array([self.widths.get(tag, np.inf) for tag in range(max(part.facts.materials) + 1)])
+        widths = per_material(dict.fromkeys(part.facts.materials, np.inf) | self.widths, part.element_materials)
         conducts = np.trace(tensors, axis1=1, axis2=2) > 1e-50
-        self._slownesses = np.linalg.inv(tensors) * (conducts / widths[part.element_materials] ** 2)[:, None, None]
+        self._slownesses = np.linalg.inv(tensors) * (conducts / widths**2)[:, None, None]
         return _largest(12 * spreads(space, elements), self._slownesses), grid_edges(space, elements)
 
     def _holds_at(self, degree: int, size: float) -> bool:
-        """Whether round elements of this size do across the fibres, at an angle to the front and, on a grid, along it."""
+        """Whether such elements do across the fibres: at an angle to the front and, on a grid, aligned with it."""
         comm, d, trials = self.part.comm, self.part.dimension, []
         method = choose_method(self.settings, self.part, self.model)
         form = degree, method, has_subscales(self.settings, self.model, self.time.scheme)
