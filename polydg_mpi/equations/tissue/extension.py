@@ -15,6 +15,8 @@ from polydg_mpi.equations.tissue.capture import Capture
 from polydg_mpi.equations.tissue.cells.catalogue import MODEL_NAMES
 from polydg_mpi.equations.tissue.cells.widening import widening_notices
 from polydg_mpi.equations.tissue.ecg import Ecg
+from polydg_mpi.equations.tissue.eikonal.records import eikonal_records
+from polydg_mpi.equations.tissue.eikonal.steps import EikonalSteps
 from polydg_mpi.equations.tissue.membranes import Membrane
 from polydg_mpi.equations.tissue.multirate.steps import obstacle
 from polydg_mpi.equations.tissue.overshoot import Overshoot
@@ -64,6 +66,11 @@ class TissueExtension(Extension):
 
     def observers(self, run: Transient) -> list[Any]:
         simulation, output, found = run.simulation, run.requests.output, list[Any]()
+        if isinstance(run.integrator, EikonalSteps):
+            found += eikonal_records(run, run.integrator)
+            return found + (
+                [Ecg(run.integrator, run.probes, self._electrodes, self._inside)] if self._electrodes else []
+            )
         scales = scales_of(simulation, self.membranes, output.activation)
         if output.save_fields:
             every_beat = not {"apd", "repolarisation"}.isdisjoint(run.requests.names)
