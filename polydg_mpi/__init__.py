@@ -13,6 +13,7 @@ from polydg_mpi.version import __version__ as __version__
 if TYPE_CHECKING:
     from polydg_mpi.api.entry import run as run
     from polydg_mpi.api.entry import solve as solve
+    from polydg_mpi.api.fibres import add_fibres as add_fibres
     from polydg_mpi.api.solution import Solution as Solution
     from polydg_mpi.api.toolbox import Discretisation as Discretisation
     from polydg_mpi.equations.bidomain import Bidomain as Bidomain
@@ -65,6 +66,7 @@ if TYPE_CHECKING:
 
 _HOMES = {
     "api.entry": "run solve",
+    "api.fibres": "add_fibres",
     "api.solution": "Solution",
     "api.toolbox": "Discretisation",
     "equations.bidomain": "Bidomain",

@@ -24,12 +24,13 @@ COMMANDS = {
     "init": "write a commented case that runs as it is",
     "converge": "measure errors and orders over meshes, degrees or time steps",
     "mesh": "describe, convert and generate meshes",
+    "fibres": "give a mesh of ventricles its fibres and sheets, by rule",
     "plot": "draw a result as PNG pictures",
     "cell": "run one cell model, and plot its trace",
     "doctor": "show which MPI, PETSc and BLAS are in use, and what to mend",
 }
 _SOLVING = ("run", "check", "converge")
-_ON_ALL_RANKS = (*_SOLVING, "doctor")
+_ON_ALL_RANKS = (*_SOLVING, "fibres", "doctor")
 _THREAD_VARIABLES = (
     "OPENBLAS_NUM_THREADS",
     "MKL_NUM_THREADS",

@@ -14,7 +14,7 @@ from polydg_mpi.io.voxels import voxel_mesh
 from polydg_mpi.mesh.cells import position
 from polydg_mpi.mesh.dropping import drop_cells, report_pieces
 from polydg_mpi.mesh.generators import box, voronoi
-from polydg_mpi.mesh.model import AnyMesh, VoxelMesh
+from polydg_mpi.mesh.model import AnyMesh, Tag, VoxelMesh
 from polydg_mpi.mesh.quality import describe
 from polydg_mpi.mesh.shapes import SHAPES, brain_image
 from polydg_mpi.monitor import Monitor
@@ -27,10 +27,14 @@ _QUALITY_LABELS = {
 }
 
 
-class _Notices(Monitor):
+class Notices(Monitor):
     def notice(self, message: str) -> None:
         super().notice(message)
         print(f"notice: {message}", file=sys.stderr)
+
+
+def tag_of(word: str) -> Tag:
+    return int(word) if word.lstrip("-").isdecimal() else word
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -75,7 +79,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def execute(arguments: argparse.Namespace) -> None:
-    monitor, writes = _Notices(), arguments.mesh_action != "info"
+    monitor, writes = Notices(), arguments.mesh_action != "info"
     if writes and not _is_image(arguments.output):
         writer_for(arguments.output)  # refuse an unknown suffix before the work
     if arguments.npoly is not None and arguments.npoly < 1:
@@ -112,7 +116,7 @@ def _mesh(arguments: argparse.Namespace, monitor: Monitor) -> AnyMesh:
         return box(arguments.cells, arguments.min, arguments.max, arguments.keep_cells)
     options = arguments.scale, arguments.merge, arguments.tagfield, arguments.threshold
     mesh = refined(read_as_listed(Path(arguments.input), *options, monitor), arguments.refine, monitor)
-    mesh = drop_cells(mesh, *(int(tag) if tag.lstrip("-").isdecimal() else tag for tag in arguments.drop))
+    mesh = drop_cells(mesh, *map(tag_of, arguments.drop))
     if arguments.drop or isinstance(mesh, VoxelMesh):
         report_pieces(mesh, monitor)
     return mesh
