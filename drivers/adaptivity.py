@@ -16,7 +16,7 @@ CASES = {
     "two_fronts": ("fronts", 5),
     "two_tissues": ("fronts", 5),
     "grey_matter": ("neurons", 5),
-    "brain_section": ("neurons", 4),
+    "brain_section": ("fronts", 4),
     "late_stimulus": ("fronts", 4),
 }
 

@@ -1,4 +1,4 @@
-"""A seizure in a brain and a paced heart beat, on the synthetic shapes or on meshes of real organs.
+"""A seizure in a brain and a paced heart beat, at a human's size: on the synthetic shapes or on meshes of real organs.
 
     mpirun -np 2 python drivers/organs.py [FOLDER]
 
@@ -10,22 +10,33 @@ from pathlib import Path
 
 import polydg_mpi as dg
 
-INPUTS = Path(__file__).resolve().parents[1] / "inputs"
-# The heart's file has no fibres, so its conductivity is the geometric mean over the three directions.
-REAL = {
-    "neurons/seizure": ("brain_gm_wm.vtu", "SCALE 0.1", "NPOLY 2000", "CONST focus hypot(x - 5, y - 6) < 3"),
-    "heart/ventricle": (
-        "biv_mesh115.msh",
-        "SCALE 0.08",
-        "FIBR all [1, 0, 0]",
-        "DIFF all 0.0346",
-        "SOURCE 50 * (z < -3.8) * (t < 2)",
-    ),
-}
+INPUTS, RESULTS = Path(__file__).resolve().parents[1] / "inputs", Path("results").resolve()
+
+
+def real_brain(folder):
+    focus = "CONST focus sqrt((x - 60)^2 + (y - 70)^2 + (z - 170)^2) < 10"
+    return f'GRIDFILE "{folder / "brain_gm_wm.vtu"}"', "NPOLY 2000", focus, "STOPTIME 90"
+
+
+def real_heart(folder):
+    """The file has no fibres, so they are given by rule."""
+    mesh = dg.add_fibres(dg.read_mesh(folder / "biv_mesh115.msh"), base=10, endo=[20, 30], epi=40)
+    if dg.is_root():
+        RESULTS.mkdir(exist_ok=True)
+        dg.write_mesh(mesh, RESULTS / "heart.vtu")
+    return (
+        f'GRIDFILE "{RESULTS / "heart.vtu"}"',
+        "SOURCE 50 * ((x - 80)^2 + (y - 2.6)^2 + (z + 7.8)^2 < 25) * (t < 2)",
+        "STOPTIME 700",
+        "PROBE wall [70, 2.6, -7.8]",
+        "ECG apex [130, 0, -10]",
+        "ECG side [40, 120, -10]",
+    )
+
 
 if __name__ == "__main__":
-    for case, (mesh, *lines) in REAL.items():
-        lines = [f'GRIDFILE "{Path(sys.argv[1], mesh).resolve()}"', *lines] if sys.argv[1:] else []
+    for case, real in {"neurons/seizure": real_brain, "heart/ventricle": real_heart}.items():
+        lines = real(Path(sys.argv[1]).resolve()) if sys.argv[1:] else ()
         folder = Path("results", Path(case).name + "_real" * bool(lines))
         seconds = dg.run(INPUTS / f"{case}.input", *lines, out=folder).summary["seconds"]["total"]
         if dg.is_root():
