@@ -29,7 +29,5 @@ if __name__ == "__main__":
         found = study(accuracy)
         times = " ".join(f"{probe['activation'] or np.nan:6.2f}" for probe in found["probes"].values())
         if dg.is_root():
-            print(
-                f"{accuracy:5} {found['estimate']['velocity']:+.1%} {found['elements']:7,} elements {found['seconds']['total']:6.0f} s  {times}",
-                flush=True,
-            )
+            cost = f"{found['elements']:7,} elements {found['seconds']['total']:6.0f} s"
+            print(f"{accuracy:5} {found['estimate']['velocity']:+.1%} {cost}  {times}", flush=True)

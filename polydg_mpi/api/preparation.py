@@ -175,6 +175,7 @@ def bind(job: Job, part: Part, monitor: Monitor) -> tuple[Job, Model]:
         binder = Binder(part.facts, monitor, time.start if time else None)
         model = model_of(problem, binder, SolidForm if problem._is_solid else WeakForm)
         settings = job.settings.with_steps(model.is_nonlinear, model.has_inertia)
+        model.extension.require_fitting(model, settings)
         model.extension.check(settings.time, job.output)
         if settings.adapt:
             require_adaptable(model)

@@ -16,7 +16,7 @@ import numpy as np
 from polydg_mpi.arrays import Floats
 from polydg_mpi.expressions.field import Field
 from polydg_mpi.problem.binding import Binder
-from polydg_mpi.problem.settings import Output, Time
+from polydg_mpi.problem.settings import Output, Settings, Time
 from polydg_mpi.problem.statement import Unknown
 from polydg_mpi.solvers.systems import Weights, combined
 from polydg_mpi.terms.elasticity.solid import Solid
@@ -55,8 +55,11 @@ class Extension:
         """Its own `Observer`s of a `Transient`."""
         return []
 
-    def plan(self, part: Any, model: "Model", settings: Any, is_grid: bool) -> Any:
+    def plan(self, part: Any, model: "Model", settings: Settings, is_grid: bool) -> Any:
         """The `Plan` that meets the accuracy, for a model that has `no_estimate` to search by. Collective."""
+
+    def require_fitting(self, model: "Model", settings: Settings) -> None:
+        """Refuse a model that the chosen scheme cannot take, before any earlier result is touched."""
 
     def check(self, time: Time | None, output: Output) -> None:
         """Refuse the steps that it cannot take, and give notices of what is asked for but means little."""

@@ -21,11 +21,11 @@ from polydg_mpi.equations.tissue.membranes import Membrane
 from polydg_mpi.equations.tissue.multirate.steps import obstacle
 from polydg_mpi.equations.tissue.overshoot import Overshoot
 from polydg_mpi.equations.tissue.scales import scales_of
-from polydg_mpi.equations.tissue.schemes import integrator_of
+from polydg_mpi.equations.tissue.schemes import integrator_of, require_scheme
 from polydg_mpi.equations.tissue.stepping import LINEARLY_IMPLICIT
 from polydg_mpi.equations.tissue.velocity.planning import Planner
 from polydg_mpi.equations.tissue.velocity.watch import SpeedWatch
-from polydg_mpi.errors import InputError, on_all_ranks
+from polydg_mpi.errors import InputError
 from polydg_mpi.expressions.field import Field
 from polydg_mpi.mesh.part import Part
 from polydg_mpi.monitor import Monitor
@@ -93,12 +93,12 @@ class TissueExtension(Extension):
 
     def plan(self, part: Part, model: Model, settings: Settings, is_grid: bool) -> Plan:
         assert settings.time is not None
-        if (scheme := settings.time.scheme) == "eikonal":
-            message = "SCHEME eikonal takes its speed from a cable, so there is no ACCURACY to meet. Give a TIMESTEP"
-            raise on_all_ranks(InputError(message))
-        if scheme == "auto":
+        if (scheme := settings.time.scheme) == "auto":
             scheme = "cn" if obstacle(model, settings, self.membranes, bool(self.forcing)) else "multirate"
         return Planner(part, model, settings, self.membranes, scheme, is_grid).plan()
+
+    def require_fitting(self, model: Model, settings: Settings) -> None:
+        require_scheme(model, settings, self.membranes, self.forcing)
 
     def check(self, time: Time | None, output: Output) -> None:
         assert time is not None

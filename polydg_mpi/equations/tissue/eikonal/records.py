@@ -19,13 +19,23 @@ from polydg_mpi.space.locate import holders
 
 def eikonal_records(run: Transient, steps: EikonalSteps) -> list[Observer]:
     """The observers that take the place of those of activation.py. Collective."""
-    output, found = run.requests.output, list[Observer]()
+    output, found = run.requests.output, list[Observer]([ArrivalError(steps)])
     if output.save_fields:
         every_beat = not {"apd", "repolarisation"}.isdisjoint(run.requests.names)
         found.append(ArrivalMaps(steps, run.lattice, output.activation, every_beat))
     if run.probes.names:
         found.append(CellsAtProbes(steps, run.probes, output.activation))
     return found
+
+
+class ArrivalError(Observer):
+    """`estimate.velocity` is how far the arrival times are from converged. It leaves out the model's own error."""
+
+    def __init__(self, steps: EikonalSteps) -> None:
+        self._error = steps.arrivals.error
+
+    def estimate(self, integrator: Integrator) -> dict[str, Any]:
+        return {"velocity": self._error}
 
 
 class ArrivalMaps(Observer):

@@ -26,7 +26,8 @@ from polydg_mpi.equations.tissue.eikonal.tiles import Tiles
 from polydg_mpi.equations.tissue.membranes import Membrane
 from polydg_mpi.errors import InputError
 from polydg_mpi.expressions.field import Field
-from polydg_mpi.problem.settings import Time
+from polydg_mpi.problem.model import Model
+from polydg_mpi.problem.settings import Settings, Time
 from polydg_mpi.problem.tags import per_material
 from polydg_mpi.space.lattice import Lattice
 from polydg_mpi.space.locate import holders
@@ -35,13 +36,10 @@ from polydg_mpi.space.locate import holders
 class EikonalSteps(Integrator):
     """The levels are plain projections, whose moments are right; only the `result` is limited."""
 
-    def __init__(
-        self, simulation: Simulation, span: Time, membranes: Mapping[int, Membrane], forcing: Mapping[str, Field]
-    ) -> None:
+    def __init__(self, simulation: Simulation, span: Time, membranes: Mapping[int, Membrane]) -> None:
         super().__init__(simulation, span)
         part, comm, self.length = simulation.part, simulation.comm, span.actual_step
         with comm.together():
-            _require_fitting(simulation, forcing)
             self._excitations, self._kinds = _excitations(simulation, span, membranes)
         speeds = {tag: self._excitations[self._kinds[tag]].wave.speed for tag in membranes}
         capacities = {tag: membrane.chi * membrane.cm for tag, membrane in membranes.items()}
@@ -87,10 +85,6 @@ class EikonalSteps(Integrator):
         """(point,) their present u. Where there are no cells, it is that of rest."""
         u = cells.values(self.time)
         return np.where(cells.kinds < 0, self._rest, u) if -1 in self._kinds.values() else u
-
-    def velocity_error(self) -> float:
-        """How far the lattice's arrival times are from converged, as a share; positive if the wave is too fast."""
-        return self.arrivals.error
 
     @property
     def has_finished(self) -> bool:
@@ -147,8 +141,8 @@ class EikonalSteps(Integrator):
         return self._points.moments(self.potentials(self.cells))[None]
 
 
-def _require_fitting(simulation: Simulation, forcing: Mapping[str, Field]) -> None:
-    model, part = simulation.model, simulation.part
+def require_fitting(model: Model, settings: Settings, forcing: Mapping[str, Field]) -> None:
+    """Refuse what the reaction–eikonal model cannot take."""
     if "u" not in model.transports:
         raise InputError(
             "SCHEME eikonal is for PROBLEM monodomain. Use that, with DIFF = DIFI · DIFE/(DIFI + DIFE) along each axis"
@@ -156,14 +150,14 @@ def _require_fitting(simulation: Simulation, forcing: Mapping[str, Field]) -> No
     transport = model.transports["u"]
     is_insulated = all(not c.prescribes_value and c.value.is_zero for c in transport.conditions)
     for cause, holds in {
-        "ADAPT": simulation.settings.adapt,
-        "ACCURACY": simulation.settings.accuracy,
+        "ADAPT": settings.adapt,
+        "ACCURACY": settings.accuracy,
         "EXACT": model.exact,
         "SOURCE for a state": forcing,
         "data that depend on u": model.is_nonlinear,
         "conductivity that changes in time": transport.diffusion.varies_in_time,
         "boundary condition but zero flux": not is_insulated,
-        "periodic sides": part.facts.periodic,
+        "periodic sides": model.binder.facts.periodic,
     }.items():
         if holds:
             raise InputError(f"SCHEME eikonal takes no {cause}. Leave that out, or use SCHEME cn")

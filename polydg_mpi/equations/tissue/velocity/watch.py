@@ -76,8 +76,6 @@ class SpeedWatch(Observer):
     def estimate(self, integrator: Any) -> dict[str, Any]:
         """`velocity` is the mean over what the wave has crossed; without one, it is for the worst direction."""
         comm, accuracy = self.part.comm, self.simulation.settings.accuracy
-        if hasattr(integrator, "velocity_error"):
-            return {"velocity": integrator.velocity_error()}
         with comm.together():
             self._waves = {tag: m.wave for tag, m in self.membranes.items() if m.wave is not None}
         if not self._waves:
