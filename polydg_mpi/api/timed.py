@@ -21,6 +21,7 @@ from polydg_mpi.drive.simulation import Simulation
 from polydg_mpi.drive.transient import Transient
 from polydg_mpi.io.frames import Series
 from polydg_mpi.io.signals import stop_signals
+from polydg_mpi.mesh.distribute import migrate
 from polydg_mpi.mesh.part import Part
 from polydg_mpi.monitor import Monitor
 from polydg_mpi.problem.model import Model
@@ -59,6 +60,9 @@ def run_timed(
         part, history, time = best.simulation.part, best.history, best.simulation.settings.time or time
         degrees = best.simulation.space.degrees[: part.n_elements]
         del best
+    if (owners := model.extension.owners(part, model, time)) is not None:
+        with monitor.phase("distribute"):
+            part, degrees = migrate(part, owners), None
     restarts = Restarts(job, time, part, model, elements, history) if checkpoint_folder(output) else None
     saved = restarts.load(part, monitor) if restarts and output.restart else None
     if not model.has_inertia:  # a wave's step is checked after assembly, and earlier results must outlive a refusal

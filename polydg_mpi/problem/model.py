@@ -58,6 +58,9 @@ class Extension:
     def plan(self, part: Any, model: "Model", settings: Settings, is_grid: bool) -> Any:
         """The `Plan` that meets the accuracy, for a model that has `no_estimate` to search by. Collective."""
 
+    def owners(self, part: Any, model: "Model", time: Time) -> Any:
+        """(element,) the ranks that share the work of a run at one degree better, or None. Collective."""
+
     def require_fitting(self, model: "Model", settings: Settings) -> None:
         """Refuse a model that the chosen scheme cannot take, before any earlier result is touched."""
 

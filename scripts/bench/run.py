@@ -17,7 +17,7 @@ ROOT, PEERS = HERE.parents[1], HERE / "peers"
 PEER_PYTHON = ROOT / ".venv-peers/bin/python"
 LAUNCHER = shutil.which("mpiexec", path=str(Path(sys.executable).parent)) or "mpiexec"
 POLYDG = [sys.executable, "-m", "polydg_mpi"]
-CONVERGED_ARRIVAL = 42.3  # ms at the far corner of the slab; see docs/verification.md
+CONVERGED_ARRIVAL = 42.82  # ms at the far corner of the slab, as published; see docs/verification.md
 BRAIN_TARGETS = {
     "wall": (0.05, "npoly=2000 degree=2 tolerance=0.003"),
     "free": (0.01, "npoly=2000 degree=2 tolerance=0.001"),

@@ -8,6 +8,7 @@ import pytest
 import polydg_mpi as dg
 from polydg_mpi.equations.tissue.cells.cable import plane_wave
 from polydg_mpi.equations.tissue.membranes import Membrane
+from polydg_mpi.equations.tissue.multirate.sectors import _sectors
 from polydg_mpi.equations.tissue.velocity.patch import BOXES, POLYTOPES, Patch
 from polydg_mpi.equations.tissue.velocity.trial import speed_error, step_error
 from polydg_mpi.mesh.gridding import cut_grid, is_grid
@@ -169,6 +170,17 @@ def test_multirate_steps_refuse_what_they_cannot_take():
     time = dg.Time(0.05, 1, scheme="multirate")
     with pytest.raises(dg.InputError, match="not for the bidomain equations"):
         dg.solve(dg.Bidomain(cell="ten-tusscher"), dg.box([2, 2]), time=time)
+
+
+@pytest.mark.parametrize(("dimension", "ranks"), [(2, 2), (2, 5), (3, 2), (3, 7)])
+def test_sectors_share_every_front_evenly(dimension, ranks):
+    places = np.random.default_rng(0).uniform(0, [20, 19, 8][:dimension], (20_000, dimension))
+    radii = np.linalg.norm(places, axis=1)
+    owners = _sectors(places, places[radii < 2], 1.0, ranks)
+    for radius in range(7, 24, 2):
+        counts = np.bincount(owners[np.abs(radii - radius) < 1], minlength=ranks)
+        assert counts.max() < 1.15 * counts.mean()
+    assert _sectors(places, places[(radii < 2) | (radii > 26)], 1.0, ranks) is None
 
 
 @pytest.mark.parametrize("line", ["ACCURACY 0.05", "TIMESTEP 0.05\nDEGREE 3"])

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from polydg_mpi.accuracy.plan import Plan
+from polydg_mpi.arrays import Ints
 from polydg_mpi.drive.observers.energy_error import EnergyError
 from polydg_mpi.drive.simulation import Simulation
 from polydg_mpi.drive.time_step.integrator import Integrator
@@ -18,6 +19,7 @@ from polydg_mpi.equations.tissue.ecg import Ecg
 from polydg_mpi.equations.tissue.eikonal.records import eikonal_records
 from polydg_mpi.equations.tissue.eikonal.steps import EikonalSteps
 from polydg_mpi.equations.tissue.membranes import Membrane
+from polydg_mpi.equations.tissue.multirate.sectors import sector_owners
 from polydg_mpi.equations.tissue.multirate.steps import obstacle
 from polydg_mpi.equations.tissue.overshoot import Overshoot
 from polydg_mpi.equations.tissue.scales import scales_of
@@ -96,6 +98,9 @@ class TissueExtension(Extension):
         if (scheme := settings.time.scheme) == "auto":
             scheme = "cn" if obstacle(model, settings, self.membranes, bool(self.forcing)) else "multirate"
         return Planner(part, model, settings, self.membranes, scheme, is_grid).plan()
+
+    def owners(self, part: Part, model: Model, time: Time) -> Ints | None:
+        return sector_owners(part, model, self.membranes, time.start) if time.scheme == "multirate" else None
 
     def require_fitting(self, model: Model, settings: Settings) -> None:
         require_scheme(model, settings, self.membranes, self.forcing)

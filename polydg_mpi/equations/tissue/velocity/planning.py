@@ -117,6 +117,8 @@ class Planner:
             patches = [Patch.of_spread(cube**2 / 12, self.shape, *wave, *form)]
             if self.shape == BOXES:
                 patches.append(Patch.of_grid(cube, BOXES, *wave, *form))
+            if self.shape == SIMPLICES:  # bisection keeps the shapes of a grid's, which may be slender
+                patches.append(Patch.of_grid(cube * [1.1, *[0.25] * (d - 1)], SIMPLICES, *wave, *form))
             if self.shape == POLYTOPES:  # cut polytopes have corners; the shear gives a box a polytope's rule
                 cornered = Patch.of_spread(cube**2 / 12, BOXES, *wave, *form)
                 patches.append(replace(cornered, edges=cornered.edges @ (np.eye(d) + 1e-4 * np.eye(d, k=1))))
