@@ -21,11 +21,12 @@ from polydg_mpi.equations.tissue.multirate.front import Front
 from polydg_mpi.equations.tissue.multirate.membranes import FrontMembranes
 from polydg_mpi.equations.tissue.stepping import notice_long_step
 from polydg_mpi.equations.tissue.subscales import has_subscales
+from polydg_mpi.expressions.tree import ONE
 from polydg_mpi.problem.model import Model
 from polydg_mpi.problem.settings import Settings, Time
 from polydg_mpi.solvers.engine import Outcome
 from polydg_mpi.solvers.graded import GradedMatrix
-from polydg_mpi.terms.load_in_time import Step
+from polydg_mpi.terms.load_in_time import Step, load_terms
 
 _LONG, _FOOT = 0.8, 0.5  # the long step, and the time by which the foot leads a wave, as shares of the upstroke's
 _MOST_SHORT_STEPS = 16
@@ -47,6 +48,14 @@ def obstacle(model: Model, settings: Settings, membranes: Mapping[int, Membrane]
     return next((what for what, is_present in found.items() if is_present), "") or next(waveless, "")
 
 
+def _has_sampled_loads(model: Model) -> bool:
+    """Whether a load changes in time, and a step takes its value and not its mean. It could hide in a long step."""
+    transport = model.transports["u"]
+    terms = (term for term in load_terms(transport.source) if term.moving or not term.switches)
+    is_sampled = any(term.moving or term.factor is not ONE for term in terms)
+    return is_sampled or any(condition.value.varies_in_time for condition in transport.conditions)
+
+
 class MultirateSteps(Integrator):
     """`advance` takes a long step. `count` is in short steps, and `levels` are a short step apart."""
 
@@ -65,7 +74,7 @@ class MultirateSteps(Integrator):
         self._front = Front(simulation, self._mass, speeds, heights, rises, self._period * self.step + _FOOT * rise)
         self._matrix = GradedMatrix(simulation.couplings(span.start)[0].matrix, 2 * self._mass / self.step)
         self._current, self._stretches = simulation.space.zeros(), list[Stretch]()
-        self._unknowns = 0
+        self._unknowns, self._is_sampled = 0, _has_sampled_loads(simulation.model)
         simulation.strategy.used = "iterative"
 
     @property
@@ -85,7 +94,8 @@ class MultirateSteps(Integrator):
             self._period if until == np.inf and wanted > self._period else ceil(wanted / ceil(wanted / self._period))
         )
         times = self.span.start + (self.count + np.arange(count + 1)) * self.step
-        loads = [self._load(start, end) for start, end in pairwise(np.unique(times[[0, count // 2, -1]]))]
+        ends = times if self._is_sampled else np.unique(times[[0, count // 2, -1]])
+        loads = [self._load(start, end) for start, end in pairwise(ends)]
         u, rate = self.levels[0][0], self._rate(loads[0])
         in_front, drifts = self._front.elements(u, rate, loads), rate[:, 0] + self._current[:, 0] / self._mass
         self.membranes.focus(in_front, u)

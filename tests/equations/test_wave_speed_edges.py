@@ -1,0 +1,31 @@
+"""The wave's speed where it meets other features, and odd input."""
+
+import re
+
+import pytest
+
+import polydg_mpi as dg
+from polydg_mpi.equations.tissue.velocity.planning import Planner
+from polydg_mpi.monitor import Monitor
+
+
+def run(time, length=3.0, output=None, data=None, monitor=None, **settings):
+    """The summary of a strip of six squares."""
+    usual = {"cell": "ten-tusscher", "diffusion": 0.133, "source": "50 * (x < 1) * (t < 2)"}
+    problem, mesh = dg.Monodomain(**usual | (data or {})), dg.box([6, 1], upper=[length, length / 6], keep_cells=True)
+    settings = {"degree": 3, "monitor": monitor or Monitor()} | settings
+    return dg.solve(problem, mesh, time=time, output=output, **settings).summary
+
+
+@pytest.mark.parametrize(
+    "data",
+    [
+        {"source": "3000 * (x < 1) * exp(-((t - 1.1) / 0.03)**2)"},
+        {"source": None, "boundary": {7: dg.Neumann("1500 * exp(-((t - 1.1) / 0.03)**2)")}},
+    ],
+)
+def test_a_brief_smooth_pulse_does_not_hide_in_a_long_step(data):
+    output = dg.Output(probes={"far": [2.2, 0.2]})
+    runs = (run(dg.Time(0.04, 6, scheme=s), 3, output, data, estimate=False) for s in ("cn", "multirate"))
+    plain, multirate = (found["probes"]["far"]["activation"] for found in runs)
+    assert plain and multirate == pytest.approx(plain, abs=0.02)
