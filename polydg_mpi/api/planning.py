@@ -26,9 +26,10 @@ def planned(job: Job, plan: Plan, monitor: Monitor) -> Job:
     def load_mesh(told: Monitor) -> AnyMesh:
         return cut_grid(job.load_mesh(told), plan.cuts) if plan.cuts else job.load_mesh(told)
 
-    time, every = replace(job.settings.time, step=plan.step, scheme=plan.scheme), job.output.every
+    time, output = replace(job.settings.time, step=plan.step, scheme=plan.scheme), job.output
     time = replace(time, step=time.actual_step)
-    output = replace(job.output, every=every and every * max(round(job.settings.time.actual_step / time.step), 1))
+    if output.every:
+        output = replace(output, every=None, interval=output.every * job.settings.time.actual_step)
     cuts = f", cells cut into {' × '.join(map(str, plan.cuts))}" * bool(plan.cuts)
     refined = ", finer elements" * bool(plan.history.tables)
     monitor.info(f"For the accuracy: degree {plan.degree}{cuts}{refined}, and {time.scheme} steps of {time.step:.4g}")

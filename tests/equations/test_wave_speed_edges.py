@@ -29,3 +29,9 @@ def test_a_brief_smooth_pulse_does_not_hide_in_a_long_step(data):
     runs = (run(dg.Time(0.04, 6, scheme=s), 3, output, data, estimate=False) for s in ("cn", "multirate"))
     plain, multirate = (found["probes"]["far"]["activation"] for found in runs)
     assert plain and multirate == pytest.approx(plain, abs=0.02)
+
+
+def test_frames_keep_their_times_when_the_plan_shortens_the_step(tmp_path):
+    found = run(dg.Time(0.1, 3), output=dg.Output(tmp_path, every=10), accuracy=0.05)
+    times = re.findall('timestep="([^"]*)', next(tmp_path.glob("*.pvd")).read_text())
+    assert found["time"]["step"] == 0.04 and list(map(float, times)) == pytest.approx([0, 1, 2, 3])
