@@ -35,3 +35,16 @@ def test_frames_keep_their_times_when_the_plan_shortens_the_step(tmp_path):
     found = run(dg.Time(0.1, 3), output=dg.Output(tmp_path, every=10), accuracy=0.05)
     times = re.findall('timestep="([^"]*)', next(tmp_path.glob("*.pvd")).read_text())
     assert found["time"]["step"] == 0.04 and list(map(float, times)) == pytest.approx([0, 1, 2, 3])
+
+
+def test_cells_that_do_not_conduct_have_no_speed():
+    assert run(dg.Time(0.04, 0.2), data={"diffusion": 0})["estimate"]["velocity"] is None
+    assert abs(run(dg.Time(0.04, 0.2), data={"diffusion": "0.133 * (x < 1)"})["estimate"]["velocity"]) < 0.05
+    with pytest.raises(dg.InputError, match="no cells conduct"):
+        run(dg.Time(stop=1), data={"diffusion": 0}, accuracy=0.05)
+
+
+def test_a_wave_that_ends_at_an_insulator_has_not_died():
+    found = run(dg.Time(0.1, 40), 9, data={"diffusion": "0.133 * (x < 6)"}, degree=2, method="SIP")
+    assert abs(found["estimate"]["velocity"]) > 0.1
+    assert not any("dies" in notice for notice in found["notices"])

@@ -19,7 +19,7 @@ from polydg_mpi.drive.simulation import choose_method, material_degrees
 from polydg_mpi.equations.tissue.membranes import Membrane
 from polydg_mpi.equations.tissue.subscales import has_subscales
 from polydg_mpi.equations.tissue.velocity.patch import BOXES, POLYTOPES, SIMPLICES, Patch
-from polydg_mpi.equations.tissue.velocity.shapes import diffusivities, grid_edges, spreads
+from polydg_mpi.equations.tissue.velocity.shapes import conduct, diffusivities, grid_edges, spreads
 from polydg_mpi.equations.tissue.velocity.trial import speed_error, step_error
 from polydg_mpi.errors import InputError, on_all_ranks
 from polydg_mpi.mesh.part import Part
@@ -67,6 +67,8 @@ class Planner:
         part, settings = self.part, self.settings
         self.time = replace(self.time, step=self._step())
         sizes, edges = self._sizes(part)
+        if not part.comm.any(sizes.any()):
+            raise on_all_ranks(InputError("ACCURACY is that of the wave's speed, but no cells conduct. Check DIFF"))
         are_boxes = not (part.facts.simplicial or part.comm.any(np.isnan(edges).any()))
         self.shape = SIMPLICES if part.facts.simplicial else BOXES if are_boxes else POLYTOPES
         # A grid is cut so that the wave sees cubes.
@@ -103,8 +105,7 @@ class Planner:
         with part.comm.together():
             tensors = diffusivities(part, self.model, self.membranes, elements, self.time.start)
         widths = per_material(dict.fromkeys(part.facts.materials, np.inf) | self.widths, part.element_materials)
-        conducts = np.trace(tensors, axis1=1, axis2=2) > 1e-50
-        self._slownesses = np.linalg.inv(tensors) * (conducts / widths**2)[:, None, None]
+        self._slownesses = np.linalg.inv(tensors) * (conduct(tensors) / widths**2)[:, None, None]
         return _largest(12 * spreads(space, elements), self._slownesses), grid_edges(space, elements)
 
     def _holds_at(self, degree: int, size: float) -> bool:

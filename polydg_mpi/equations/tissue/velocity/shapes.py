@@ -5,7 +5,7 @@ from math import factorial
 
 import numpy as np
 
-from polydg_mpi.arrays import Floats, Ints
+from polydg_mpi.arrays import Bools, Floats, Ints
 from polydg_mpi.equations.tissue.membranes import Membrane
 from polydg_mpi.mesh.part import Part
 from polydg_mpi.problem.model import Model
@@ -38,6 +38,11 @@ def diffusivities(part: Part, model: Model, membranes: Mapping[int, Membrane], e
         resistances += np.linalg.inv(tensors + floors[:, None, None] * np.eye(d))
     capacities = dict.fromkeys(part.facts.materials, 1.0) | {tag: m.chi * m.cm for tag, m in membranes.items()}
     return np.linalg.inv(resistances) / per_material(capacities, part.element_materials[elements])[:, None, None]
+
+
+def conduct(tensors: Floats) -> Bools:
+    """(group,) whether `diffusivities` are more than what stands in for none."""
+    return np.trace(tensors, axis1=1, axis2=2) > 1e-50
 
 
 def grid_edges(space: Space, elements: Ints) -> Floats:

@@ -14,7 +14,7 @@ from polydg_mpi.drive.time_step.integrator import Integrator
 from polydg_mpi.equations.tissue.cells.cable import excited_potential
 from polydg_mpi.equations.tissue.membranes import Membrane
 from polydg_mpi.equations.tissue.velocity.patch import BOXES, POLYTOPES, SIMPLICES, Patch
-from polydg_mpi.equations.tissue.velocity.shapes import diffusivities, grid_edges, spreads
+from polydg_mpi.equations.tissue.velocity.shapes import conduct, diffusivities, grid_edges, spreads
 from polydg_mpi.equations.tissue.velocity.trial import BLOCKED, speed_error, step_error
 
 _WARNING = 0.05
@@ -78,9 +78,12 @@ class SpeedWatch(Observer):
         comm, accuracy = self.part.comm, self.simulation.settings.accuracy
         with comm.together():
             self._waves = {tag: m.wave for tag, m in self.membranes.items() if m.wave is not None}
-        if not self._waves:
+            elements = np.arange(self.part.n_elements)
+            tensors = diffusivities(self.part, self.simulation.model, self.membranes, elements, integrator.time)
+        speeds = self._by_element({tag: wave.speed for tag, wave in self._waves.items()})
+        self._integrator, self._speeds = integrator, np.where(conduct(tensors), speeds, np.nan)
+        if not comm.any(np.isfinite(self._speeds).any()):
             return {"velocity": None}
-        self._integrator, self._speeds = integrator, self._by_element({t: w.speed for t, w in self._waves.items()})
         crossed, stopped = self._crossed(), self._stopped()
         sites = crossed if len(crossed.ids) else stopped if len(stopped.ids) else self._least_resolved()
         errors = self._errors(sites := self._typical(sites))
