@@ -5,7 +5,6 @@ import re
 import pytest
 
 import polydg_mpi as dg
-from polydg_mpi.equations.tissue.velocity.planning import Planner
 from polydg_mpi.monitor import Monitor
 
 
@@ -21,7 +20,7 @@ def run(time, length=3.0, output=None, data=None, monitor=None, **settings):
     "data",
     [
         {"source": "3000 * (x < 1) * exp(-((t - 1.1) / 0.03)**2)"},
-        {"source": None, "boundary": {7: dg.Neumann("1500 * exp(-((t - 1.1) / 0.03)**2)")}},
+        {"source": None, "boundary": {7: dg.Neumann("300 * exp(-((t - 1.1) / 0.03)**2)")}},
     ],
 )
 def test_a_brief_smooth_pulse_does_not_hide_in_a_long_step(data):
@@ -48,3 +47,7 @@ def test_a_wave_that_ends_at_an_insulator_has_not_died():
     found = run(dg.Time(0.1, 40), 9, data={"diffusion": "0.133 * (x < 6)"}, degree=2, method="SIP")
     assert abs(found["estimate"]["velocity"]) > 0.1
     assert not any("dies" in notice for notice in found["notices"])
+
+
+def test_a_fine_accuracy_takes_no_needlessly_short_step():
+    assert run(dg.Time(stop=0.8), 0.3, accuracy=0.003)["time"]["step"] == pytest.approx(0.0125)

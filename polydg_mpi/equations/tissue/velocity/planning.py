@@ -20,7 +20,7 @@ from polydg_mpi.equations.tissue.membranes import Membrane
 from polydg_mpi.equations.tissue.subscales import has_subscales
 from polydg_mpi.equations.tissue.velocity.patch import BOXES, POLYTOPES, SIMPLICES, Patch
 from polydg_mpi.equations.tissue.velocity.shapes import conduct, diffusivities, grid_edges, spreads
-from polydg_mpi.equations.tissue.velocity.trial import speed_error, step_error
+from polydg_mpi.equations.tissue.velocity.trial import shortest_step, speed_error, step_error
 from polydg_mpi.errors import InputError, on_all_ranks
 from polydg_mpi.mesh.part import Part
 from polydg_mpi.problem.model import Model
@@ -93,9 +93,11 @@ class Planner:
         longest = min(min(m.cell.suggested_timestep * 2, m.wave.rise / 4) for m in self.membranes.values() if m.wave)
         longest = min(longest, self.time.actual_step)
         steps = np.outer(10.0 ** (floor(log10(longest)) - np.arange(3)), _ROUND[::-1]).ravel().round(15)
+        shortest = min(shortest_step(m.wave, self.time) for m in self.membranes.values() if m.wave)
         for step in steps[steps <= longest * (1 + 1e-9)].tolist():
             time = replace(self.time, step=step)
-            if all(abs(step_error(m, time)) <= _OF_STEP * self.accuracy for m in set(self.membranes.values())):
+            errors = (abs(step_error(m, time)) for m in set(self.membranes.values()))
+            if step <= shortest or all(error <= _OF_STEP * self.accuracy for error in errors):
                 break
         return step
 

@@ -9,7 +9,7 @@ import numpy as np
 from polydg_mpi.arrays import Floats
 from polydg_mpi.drive.time_step.theta_and_bdf import TRAPEZOID, Formula, combination, formula_of
 from polydg_mpi.equations.tissue import cells
-from polydg_mpi.equations.tissue.cells.cable import excited_potential
+from polydg_mpi.equations.tissue.cells.cable import PlaneWave, excited_potential
 from polydg_mpi.equations.tissue.membranes import Membrane
 from polydg_mpi.equations.tissue.stepping import LINEARLY_IMPLICIT
 from polydg_mpi.equations.tissue.subscales import SUBSCALE_ROWS, advance_subscales, fading_rates
@@ -28,6 +28,11 @@ _SHORTEST = 0.03  # likewise, steps as a share of the upstroke's time, for a sch
 _SLOWEST = 0.15  # a wave below this share of its speed counts as blocked
 
 
+def shortest_step(wave: PlaneWave, time: Time) -> float:
+    """Trials take none that is shorter, so their errors fall no further."""
+    return _SHORTEST * wave.rise * (1 if time.order > 1 else 0.1)
+
+
 def step_error(membrane: Membrane, time: Time) -> float:
     """The share of `speed_error` that the step causes."""
     return speed_error(Patch(np.eye(2), BOXES, 1e30 * np.eye(2), np.array([1, 0]), 3, Method(), False), membrane, time)
@@ -38,11 +43,10 @@ def speed_error(patch: Patch, membrane: Membrane, time: Time) -> float:
     wave = membrane.wave
     assert wave is not None
     width, step = max(wave.width, 1 / wave.speed), time.actual_step
-    shortest = _SHORTEST * wave.rise * (1 if time.order > 1 else 0.1)
     size = float(np.clip(given := patch.spacing * patch.reach, _FINEST * wave.width * patch.degree, _COARSEST * width))
     patch = patch if size == given else patch.scaled(size / given)
     excited, *marks, links = np.ceil(np.maximum(_IN_WIDTHS * width, _IN_ELEMENTS * size) / patch.spacing).astype(int)
-    chain = _Chain(patch, membrane, links, max(step, shortest))
+    chain = _Chain(patch, membrane, links, max(step, shortest_step(wave, time)))
     start = np.where(np.arange(links) < excited, excited_potential(membrane.cell) - chain.rest, 0.0)
     level, arrivals, before = wave.middle - chain.rest, list[float](), np.zeros(links)
     patience = ceil(max(size, 5 * width) / (_SLOWEST * wave.speed * chain.step))
