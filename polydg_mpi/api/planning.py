@@ -33,5 +33,7 @@ def planned(job: Job, plan: Plan, monitor: Monitor) -> Job:
     cuts = f", cells cut into {' × '.join(map(str, plan.cuts))}" * bool(plan.cuts)
     refined = ", finer elements" * bool(plan.history.tables)
     monitor.info(f"For the accuracy: degree {plan.degree}{cuts}{refined}, and {time.scheme} steps of {time.step:.4g}")
+    if plan.obstacle:
+        monitor.info(f"That will not reach it: {plan.obstacle}")
     settings = replace(job.settings, degree=plan.degree, time=time)
     return replace(job, load_mesh=load_mesh, settings=settings, output=output, plan=plan)

@@ -24,7 +24,7 @@ from polydg_mpi.equations.tissue.velocity.trial import shortest_step, speed_erro
 from polydg_mpi.errors import InputError, on_all_ranks
 from polydg_mpi.mesh.part import Part
 from polydg_mpi.problem.model import Model
-from polydg_mpi.problem.settings import FIRST_DEGREE, Settings
+from polydg_mpi.problem.settings import Settings
 from polydg_mpi.problem.tags import per_material
 from polydg_mpi.space.space import Space
 
@@ -75,7 +75,7 @@ class Planner:
         values = np.linalg.eigvalsh(self._slownesses[self._slownesses.any(axis=(1, 2))])
         ratio = part.comm.max((values[:, -1] / values[:, 0]).max(initial=1.0))
         self._anisotropy = 1.0 if self.is_grid else float(np.clip(np.round(ratio, 2), 1, _MOST_ANISOTROPY))
-        given = max(material_degrees(settings, self.model.binder.materials).values())
+        self._given = given = max(material_degrees(settings, self.model.binder.materials).values())
         highest = max(given, _DEGREE_OF_TETRAHEDRA if (part.dimension, self.shape) == (3, SIMPLICES) else _DEGREE)
         plan, largest = Plan(highest, self.time.step, self.time.scheme), part.comm.max(sizes.max(initial=0.0))
         for degree in range(given, highest + 1):
@@ -145,7 +145,7 @@ class Planner:
                 f"{needed / 1024:,.0f} GB on a node that has {available / 1024:.2g} GB free. Use more nodes, "
                 "SCHEME eikonal, or a widened front"
             )
-            return plan._replace(degree=FIRST_DEGREE, obstacle=obstacle)
+            return plan._replace(degree=self._given, obstacle=obstacle)
         if self.is_grid:
             return plan._replace(cuts=tuple(int(count) for count in cuts))
         history = History()
