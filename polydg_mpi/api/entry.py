@@ -155,6 +155,10 @@ def check_case(case: "Case", monitor: Monitor) -> dict[str, Any]:
     """Check the case against its mesh, without solving. It assembles only to check a wave's explicit step."""
     job = Job(case.problem, case.load_mesh, case.settings, replace(case.output, restart=False))
     job, part, model, _, found, _ = _prepare(job, monitor, thorough=True)
+    cells = part.facts.n_cells
+    if job.plan and job.plan.history.tables:
+        part = job.plan.history.replayed(part, model)[0]
+        found = footprint(part, model, job.settings, saved=_is_saved(job.output))
     if (
         (time := job.settings.time)
         and time.scheme == "leapfrog"
@@ -164,7 +168,7 @@ def check_case(case: "Case", monitor: Monitor) -> dict[str, Any]:
         Oscillator(Simulation(part, model, job.settings, monitor)).require_stable(time)
     return {
         "dimension": part.dimension,
-        "cells": part.facts.n_cells,
+        "cells": cells,
         "elements": part.facts.n_elements,
         "dofs": found.dofs,
         "memory_mb": found.total,
