@@ -56,5 +56,5 @@ def test_a_fine_accuracy_takes_no_needlessly_short_step():
 def test_a_plan_that_does_not_fit_keeps_the_degree_and_says_so_at_once():
     monitor, said = Monitor(), []
     monitor.info = said.append
-    found = run(dg.Time(stop=0.2), 30000, data={"source": None}, monitor=monitor, accuracy=0.05)
+    found = run(dg.Time(0.04, 0.2), 30000, data={"source": None}, monitor=monitor, accuracy=0.05)
     assert found["dofs"] == 6 * 10 and "GB" in said[1]
