@@ -58,3 +58,11 @@ def test_a_plan_that_does_not_fit_keeps_the_degree_and_says_so_at_once():
     monitor.info = said.append
     found = run(dg.Time(0.04, 0.2), 30000, data={"source": None}, monitor=monitor, accuracy=0.05)
     assert found["dofs"] == 6 * 10 and "GB" in said[1]
+
+
+@pytest.mark.parametrize("data", [{"initial_fields": {"j": 0.6}}, {"diffusion": "0.133 * (1 + 0.2 * (t > 24.9))"}])
+def test_a_wave_that_the_data_slow_is_no_error(data):
+    problem = dg.Monodomain(**{"cell": "ten-tusscher", "diffusion": 0.133, "source": "50 * (x < 1) * (t < 2)"} | data)
+    mesh = dg.box([32, 1], upper=[16, 0.5], keep_cells=True)
+    found = dg.solve(problem, mesh, degree=3, time=dg.Time(0.04, 25), monitor=Monitor()).summary
+    assert abs(found["estimate"]["velocity"]) < 0.03

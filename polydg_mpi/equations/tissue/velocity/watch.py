@@ -133,6 +133,9 @@ class SpeedWatch(Observer):
 
     def _measured(self, crossed: Sites) -> float | None:
         """The error of the run's own wave, if that was plane in uniform tissue, after its start and before its end."""
+        model = self.simulation.model
+        if model.initial.keys() - {"u"} or any(t.varies_in_time or t.is_nonlinear for t in model.transports.values()):
+            return None  # the cable's speed is not the true one
         if (
             len(crossed.ids) < 8
             or np.ptp(crossed.tags)
