@@ -50,7 +50,7 @@ def test_a_wave_that_ends_at_an_insulator_has_not_died():
 
 
 def test_a_fine_accuracy_takes_no_needlessly_short_step():
-    assert run(dg.Time(stop=0.8), 0.3, accuracy=0.003)["time"]["step"] == pytest.approx(0.0125)
+    assert run(dg.Time(stop=0.8, scheme="cn"), 0.3, accuracy=0.003)["time"]["step"] == pytest.approx(0.0125)
 
 
 def test_a_plan_that_does_not_fit_keeps_the_degree_and_says_so_at_once():
