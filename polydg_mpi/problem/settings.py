@@ -140,10 +140,8 @@ class Time:
         """That of the scheme's error in the step."""
         if self.is_auto:
             return 4
-        second = self.scheme in ("auto", "cn", "bdf2", "strang", *WAVE_SCHEMES) or (self.scheme, self.theta) == (
-            "theta",
-            0.5,
-        )
+        schemes = "auto", "cn", "bdf2", "strang", "multirate", *WAVE_SCHEMES
+        second = self.scheme in schemes or (self.scheme, self.theta) == ("theta", 0.5)
         return 3 if self.scheme == "bdf3" else 2 if second else 1
 
     @property
