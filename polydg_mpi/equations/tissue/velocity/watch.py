@@ -21,7 +21,7 @@ _WARNING = 0.05
 _SAMPLE, _SITES = 500, 3
 _SLOWNESS = 0.3  # arrival times with a flatter slope than this share of a wave's are those of a stimulus
 _PATIENCE = 8  # a wave has stopped if the next element is this many times overdue
-_SCATTER = 0.1  # walls and luck add less to a patch's error; a run that has more was not in tissue at rest
+_SCATTER = 0.15  # walls and luck add less to a patch's error; a run that has more was not in tissue at rest
 _FATAL = 0.1  # a wave that stops where its speed is this wrong has stopped for lack of resolution
 
 
@@ -158,7 +158,7 @@ class SpeedWatch(Observer):
         squares = (places[:, :, None] * places[:, None]).reshape(len(places), -1)
         curved = np.column_stack([places, squares - squares.mean(axis=0)])
         scatter, left = np.std(places @ slope - times), np.std(curved @ np.linalg.lstsq(curved, times, 1e-6)[0] - times)
-        is_plane = scatter < min(crossing / 2, 1.5 * left + crossing / 50) and np.ptp(times) > 4 * crossing
+        is_plane = scatter < min(crossing / 2, 1.5 * left + crossing / 8) and np.ptp(times) > 4 * crossing
         return float(1 / (wave.speed * np.linalg.norm(slope)) - 1) if is_plane else None
 
     def _stopped(self) -> Sites:
