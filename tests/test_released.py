@@ -38,6 +38,13 @@ def test_a_restart_keeps_its_checkpoints_form_scheme_and_elements(tmp_path, rele
     assert continued.traces["p"][-1] == pytest.approx(value, rel=1e-9)
 
 
+def test_a_planned_run_keeps_its_plan_and_its_front(tmp_path):
+    folder = shutil.copytree(ROOT / "tests/released/multirate-v5", tmp_path / "case")
+    continued = dg.run(folder, f"BKPFILE {folder}/checkpoints", restart=True, monitor=dg.Monitor())
+    assert continued.summary["time"]["restarted_from"] == pytest.approx(2) and continued.summary["elements"] == 9
+    assert continued.traces["p"][-1] == pytest.approx(-84.48053185552983, rel=1e-6)
+
+
 @pytest.mark.parametrize(("release", "value"), [("waves-v4", 0.004787794374870822), ("biot-v4", 0.005393903016908143)])
 def test_a_solid_continues_from_its_checkpoint(tmp_path, release, value):
     folder = shutil.copytree(ROOT / "tests/released" / release, tmp_path / "case")

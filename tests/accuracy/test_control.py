@@ -140,7 +140,7 @@ def test_round_off_is_named():
         (["ACCURACY 5"], "0.01 for 1%"),
         (["ACCURACY 0.1", "ESTIMATE 0"], "without the estimate"),
         (["ACCURACY 0.1", "ADAPT 3"], "both choose"),
-        (["ACCURACY 0.1", "PROBLEM monodomain", "CELL all fhn", "STOPTIME 1"], "tissue has no error estimate"),
+        (["ACCURACY 0.1", "PROBLEM monodomain", "CELL all cubic a=0", "STOPTIME 1"], "carry no wave"),
         (["PROBLEM heat", "STOPTIME 1"], "TIMESTEP"),
     ],
 )
@@ -158,7 +158,7 @@ def test_bad_input_is_refused_and_the_last_result_stays(tmp_path, lines, message
         (dg.Diffusion(), {"accuracy": 0}, "between 0 and 1"),
         (dg.Diffusion(), {"accuracy": "1%"}, "between 0 and 1"),
         (dg.Heat(), {"time": dg.Time(stop=1)}, "no time step"),
-        (dg.Monodomain(cell="fhn"), {"time": dg.Time(0.1, 1), "accuracy": 0.1}, "tissue has no error estimate"),
+        (dg.Monodomain(cell="fhn"), {"time": dg.Time(0.1, 1, scheme="eikonal"), "accuracy": 0.1}, "takes no ACCURACY"),
     ],
 )
 def test_a_program_is_refused_alike(problem, options, message):

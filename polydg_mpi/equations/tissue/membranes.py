@@ -293,20 +293,23 @@ class Membranes:
         if subscales := archived.records.get("subscales"):
             self.add_subscales()
         slack = 1e-9 * np.ptp(self.simulation.part.facts.bounds, axis=0).max()
-        for population in (population for population in self.populations if population.rows.size):
+        for population in (population for population in self.populations if population.points.size):
             points, states = population.points, len(population.states)
+            stored, own = archived.rule(points.elements)[:-1], points.patches.flat_points
+            # Another machine's round-off may have chosen other points.
+            have_moved = stored.shape != own.shape or np.abs(stored - own).max() > slack
+            if subscales and not have_moved:
+                population.subscales = unpack(subscales.take(points.elements), SUBSCALE_ROWS)
+            if not states:
+                continue
             record = archived.records["cells"].take(points.elements)
             values = unpack(record, len(record.values) // archived.counts[points.elements].sum())
             if len(values) != len(population.rows):  # a file's stiff states are chosen when it is loaded
                 values = relaid(population.cell, values, self.order, self.step)
-            stored, own = archived.rule(points.elements)[:-1], points.patches.flat_points
-            if stored.shape != own.shape or np.abs(stored - own).max() > slack:
-                # Another machine's round-off has chosen other points.
+            if have_moved:
                 starts = offsets(archived.counts[points.elements])[:-1]
                 extremes = (pick.reduceat(values[:states], starts, axis=1) for pick in (np.minimum, np.maximum))
                 values = population.limited(points.values(archived.project(points.elements, values)), points, *extremes)
-            elif subscales:
-                population.subscales = unpack(subscales.take(points.elements), SUBSCALE_ROWS)
             population.rows = values
 
     def _forcing(self, population: Population, time: float) -> Floats | None:

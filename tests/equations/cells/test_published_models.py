@@ -111,7 +111,8 @@ def test_a_front_in_bondarenko_tissue_survives_its_calcium_release():
     def far_end(step):
         tissue = dg.Monodomain(cell=loaded(BONDARENKO), diffusion=0.133, source="70*(t<2)*(x<1.5)")
         strip, output = dg.box([4, 1], upper=[2.7, 0.4]), dg.Output(probes={"a": [2.5, 0.1]})
-        return dg.solve(tissue, strip, degree=2, time=dg.Time(step, 8), output=output).summary["probes"]["a"]
+        probe = dg.solve(tissue, strip, degree=2, time=dg.Time(step, 8), output=output).summary["probes"]["a"]
+        return probe["value"], probe["activation"]
 
     assert far_end(0.01) == pytest.approx(far_end(0.0025), abs=0.1)
 
