@@ -28,8 +28,8 @@ def is_grid(mesh: AnyMesh) -> bool:
 def cut_grid(mesh: AnyMesh, cuts: tuple[int, ...]) -> VoxelMesh:
     """Each cell is cut into this many along each axis. The new cells inherit tags and arrays."""
     assert isinstance(mesh, Mesh)
-    (low, _), (origin, end), d = _corners(mesh), mesh.bounds, mesh.dimension
-    counts = np.round((end - origin) / (_corners(mesh)[1][0] - low[0]))
+    (low, high), (origin, end), d = _corners(mesh), mesh.bounds, mesh.dimension
+    counts = np.round((end - origin) / (high[0] - low[0]))
     edges, steps = (end - origin) / counts, np.indices(cuts).reshape(d, -1).T
     places = (np.round((low - origin) / edges)[:, None] * cuts + steps).reshape(-1, d).astype(np.int32)
     shape = tuple(int(count) for count in counts * cuts)

@@ -69,18 +69,14 @@ class TissueExtension(Extension):
     def observers(self, run: Transient) -> list[Any]:
         simulation, output, found = run.simulation, run.requests.output, list[Any]()
         if isinstance(run.integrator, EikonalSteps):
-            found += eikonal_records(run, run.integrator)
-            return found + (
-                [Ecg(run.integrator, run.probes, self._electrodes, self._inside)] if self._electrodes else []
-            )
+            return eikonal_records(run, run.integrator) + self._ecg(run)
         scales = scales_of(simulation, self.membranes, output.activation)
         if output.save_fields:
             every_beat = not {"apd", "repolarisation"}.isdisjoint(run.requests.names)
             found.append(ActivationMaps(run.lattice, output.activation, scales, every_beat, run.monitor))
         if run.probes.names:
             found.append(BeatsAtProbes(run.probes, output.activation, scales))
-        if self._electrodes:
-            found.append(Ecg(run.integrator, run.probes, self._electrodes, self._inside))
+        found += self._ecg(run)
         if not simulation.model.exact:  # a manufactured solution need not be like a heartbeat
             capture = Capture(run.integrator, scales)
             found += [capture, Overshoot(run.lattice, self.membranes, scales, capture)]
@@ -92,6 +88,9 @@ class TissueExtension(Extension):
         if simulation.settings.estimate:
             found.append(SpeedWatch(simulation, self.membranes))
         return found
+
+    def _ecg(self, run: Transient) -> list[Any]:
+        return [Ecg(run.integrator, run.probes, self._electrodes, self._inside)] if self._electrodes else []
 
     def plan(self, part: Part, model: Model, settings: Settings, is_grid: bool) -> Plan:
         assert settings.time is not None

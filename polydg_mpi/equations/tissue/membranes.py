@@ -1,6 +1,6 @@
 """The cells of a tissue. Their states live at the points of the elements' small rules."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -273,17 +273,20 @@ class Membranes:
 
     def records(self) -> Records:
         """The rows of each element's points, for a checkpoint."""
-        subscales = [(p.points, p.subscales) for p in self.populations if p.subscales is not None]
-        found = {"cells": self._packed([(p.points, p.rows) for p in self.populations])}
+        subscales = [
+            (p.points.elements, p.points.counts, p.subscales) for p in self.populations if p.subscales is not None
+        ]
+        found = {"cells": self._packed((p.points.elements, p.points.counts, p.rows) for p in self.populations)}
         return found | ({"subscales": self._packed(subscales)} if subscales else {})
 
-    def _packed(self, tables: list[tuple[PointSet, Floats]]) -> Ragged:
-        counts = np.zeros(self.simulation.part.n_elements, np.int64)
-        for points, rows in tables:
-            counts[points.elements] = points.counts * len(rows)
+    def _packed(self, tables: Iterable[tuple[Ints, Ints | int, Floats]]) -> Ragged:
+        """One record from tables of (group,) elements, the columns that each has, and their (row, column) values."""
+        counts, tables = np.zeros(self.simulation.part.n_elements, np.int64), list(tables)
+        for elements, columns, rows in tables:
+            counts[elements] = columns * len(rows)
         values, starts = np.empty(counts.sum()), offsets(counts)
-        for points, rows in tables:
-            values[ranges(starts[points.elements], counts[points.elements])] = rows.T.ravel()
+        for elements, _, rows in tables:
+            values[ranges(starts[elements], counts[elements])] = rows.T.ravel()
         return Ragged(counts, values)
 
     def restore(self, archived: Archived) -> None:

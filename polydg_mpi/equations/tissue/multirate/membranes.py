@@ -5,7 +5,7 @@ from math import ceil
 
 import numpy as np
 
-from polydg_mpi.arrays import Bools, Floats, Ints, Ragged, ranges
+from polydg_mpi.arrays import Bools, Floats, Ints, Ragged
 from polydg_mpi.drive.records import Archived, Records, unpack
 from polydg_mpi.drive.simulation import Simulation
 from polydg_mpi.equations.tissue import cells
@@ -92,14 +92,9 @@ class FrontMembranes(Membranes):
         return out
 
     def records(self) -> Records:
-        counts = np.zeros(len(self.in_front), np.int64)
-        for members, means in zip(self._members, self._means):
-            counts[members] = len(means)
-        values, starts = np.empty(counts.sum()), np.cumsum(counts) - counts
-        for members, means in zip(self._members, self._means):
-            values[ranges(starts[members], counts[members])] = means.T.ravel()
-        front = Ragged(np.ones_like(counts), self.in_front.astype(float))
-        return super().records() | {"mean cells": Ragged(counts, values), "front": front}
+        means = self._packed((members, 1, own) for members, own in zip(self._members, self._means))
+        front = Ragged(np.ones_like(means.counts), self.in_front.astype(float))
+        return super().records() | {"mean cells": means, "front": front}
 
     def restore(self, archived: Archived) -> None:
         self.in_front = archived.records["front"].values > 0

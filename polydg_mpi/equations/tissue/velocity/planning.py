@@ -111,7 +111,7 @@ class Planner:
         return _largest(12 * spreads(space, elements), self._slownesses), grid_edges(space, elements)
 
     def _holds_at(self, degree: int, size: float) -> bool:
-        """Whether such elements do across the fibres: at an angle to the front and, on a grid, aligned with it."""
+        """Whether patches of this degree and size meet the accuracy, for a wave across the fibres."""
         comm, d, trials = self.part.comm, self.part.dimension, []
         method = choose_method(self.settings, self.part, self.model)
         form = degree, method, has_subscales(self.settings, self.model, self.time.scheme)

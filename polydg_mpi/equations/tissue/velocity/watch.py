@@ -79,12 +79,13 @@ class SpeedWatch(Observer):
         with comm.together():
             self._waves = {tag: m.wave for tag, m in self.membranes.items() if m.wave is not None}
             elements = np.arange(self.part.n_elements)
-            tensors = diffusivities(self.part, self.simulation.model, self.membranes, elements, integrator.time)
+            self._tensors = diffusivities(self.part, self.simulation.model, self.membranes, elements, integrator.time)
         speeds = self._by_element({tag: wave.speed for tag, wave in self._waves.items()})
-        self._integrator, self._speeds = integrator, np.where(conduct(tensors), speeds, np.nan)
+        self._integrator, self._speeds = integrator, np.where(conduct(self._tensors), speeds, np.nan)
         if not comm.any(np.isfinite(self._speeds).any()):
             return {"velocity": None}
-        crossed, stopped = self._crossed(), self._stopped()
+        neighbours = self._neighbours()
+        crossed, stopped = self._crossed(*neighbours), self._stopped(*neighbours)
         sites = crossed if len(crossed.ids) else stopped if len(stopped.ids) else self._least_resolved()
         errors = self._errors(sites := self._typical(sites))
         velocity, died = float(errors.mean()), False
@@ -111,9 +112,9 @@ class SpeedWatch(Observer):
         kept = (np.linalg.norm(ways, axis=1) < diameters[pairs].mean(axis=0)) & np.isfinite(speeds[pairs]).all(axis=0)
         return pairs[:, kept], ways[kept], arrivals[pairs[:, kept]]
 
-    def _crossed(self) -> Sites:
+    def _crossed(self, pairs: Ints, ways: Floats, times: Floats) -> Sites:
         """Where a wave has travelled. Its normal is fitted to the arrival times two elements around."""
-        part, d, (pairs, ways, times) = self.part, self.part.dimension, self._neighbours()
+        part, d = self.part, self.part.dimension
         known = np.isfinite(times).all(axis=0)
         pairs, rows = pairs[:, known], np.column_stack([ways, times[1] - times[0]])[known]
 
@@ -161,9 +162,8 @@ class SpeedWatch(Observer):
         is_plane = scatter < min(crossing / 2, 1.5 * left + crossing / 8) and np.ptp(times) > 4 * crossing
         return float(1 / (wave.speed * np.linalg.norm(slope)) - 1) if is_plane else None
 
-    def _stopped(self) -> Sites:
+    def _stopped(self, pairs: Ints, ways: Floats, times: Floats) -> Sites:
         """Where the wave has long been due in an excitable neighbour."""
-        pairs, ways, times = self._neighbours()
         waiting = np.flatnonzero(np.isfinite(times[0]) & np.isnan(times[1]))
         waiting = waiting[np.lexsort((self.part.element_ids[pairs[1, waiting]], pairs[0, waiting]))]
         elements = self._sample(np.unique(pairs[0, waiting]))
@@ -187,12 +187,10 @@ class SpeedWatch(Observer):
     def _sites(self, elements: Ints) -> Sites:
         part, simulation, space = self.part, self.simulation, self.simulation.space
         degrees = np.full(len(elements), space.max_degree) if simulation.settings.adapt else space.degrees[elements]
-        with part.comm.together():
-            tensors = diffusivities(part, simulation.model, self.membranes, elements, self._integrator.time)
         ids, tags, places = part.element_ids[elements], part.element_materials[elements], part.centroids[elements]
         shapes = spreads(space, elements), grid_edges(space, elements)
         volumes, arrivals = part.element_volumes[elements], self.arrivals[elements]
-        return Sites(ids, tags, degrees, volumes, arrivals, places, *shapes, tensors, 0 * places)
+        return Sites(ids, tags, degrees, volumes, arrivals, places, *shapes, self._tensors[elements], 0 * places)
 
     def _gathered(self, sites: Sites) -> Sites:
         return Sites(*map(np.concatenate, zip(*self.part.comm.allgather(sites))))
